@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint dist check-dist report
+
+demo: .venv/has-plot
+	$(BIN)/python tutorials/first_run.py
+
+test: .venv/has-dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+dist: .venv/has-dev
+	rm -rf dist
+	$(BIN)/python -m build
+
+check-dist: dist
+	bash .ci/check-dist $(PYTHON)
+
+report: .venv/has-dev
+	$(BIN)/python -m benchmarks.report
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable ".[$*]"
+	touch $@
