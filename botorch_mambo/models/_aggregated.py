@@ -1,0 +1,348 @@
+"""`AggregatedEmbeddedGP`: the interface that BoTorch and users see."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, NoReturn, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions.errors import (
+    BotorchTensorDimensionError,
+    InputDataError,
+    UnsupportedError,
+)
+from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform, Standardize
+from botorch.posteriors import GPyTorchPosterior
+from botorch.utils.datasets import SupervisedDataset
+from botorch.utils.types import DEFAULT
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.mlls import MarginalLogLikelihood
+from torch import Tensor
+
+from botorch_mambo.models import _posterior
+from botorch_mambo.models._base import EnsembleModule, Observed, Update
+from botorch_mambo.models._checks import check_training_data
+from botorch_mambo.models._data import BasisMean
+from botorch_mambo.models._embeddings import Embedding
+from botorch_mambo.models._ensemble import Ensemble
+from botorch_mambo.models._importance import FeatureImportance, feature_importance
+from botorch_mambo.models._partitions import Partition
+from botorch_mambo.models._predictor import join_rows
+from botorch_mambo.models._recipe import Recipe, check_count
+from botorch_mambo.models._state import like
+from botorch_mambo.models._submodel import Submodel
+from botorch_mambo.models._summary import describe
+from botorch_mambo.models._training import Training
+from botorch_mambo.models._weights import Weighting
+
+
+class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
+    """A weighted sum of exact GPs, each on its own rows and embedding.
+
+    The posterior has mean `Σ w_i m_i` and covariance `Σ w_i² C_i`. Options left at `None` come
+    from the preset.
+
+    Args:
+        train_X: `batch_shape x n x d` inputs, on any scale.
+        train_Y: `batch_shape x n x outputs` targets. Outputs are modelled independently.
+        train_Yvar: The noise variance of each target. Inferred if not given.
+        outcome_transform: As in `SingleTaskGP`; `Standardize` by default.
+        input_transform: As in `SingleTaskGP`, but its parameters are not learned.
+        preset: `"adaptive"` learns its embeddings; `"paper"` follows the paper.
+        seed: Fixes every random choice. By default it follows from `torch.initial_seed()`.
+        embedding: A name, a function, or a list of them for the submodels to take in turn.
+        partition: `"overlapping"`, `"disjoint"` or a function.
+        weighting: `"stacking"`, `"bayes"`, `"uniform"`, `"likelihood"`, `"bic"` or a function.
+        kernel: `"rbf"` or `"matern"` (5/2) for all submodels.
+        mean: `"constant"`, `"linear"` or a `BasisMean`.
+        num_submodels: A number, or a range to draw it from.
+        embedding_dim: The same, for the Gaussian, PCA and count-sketch embeddings.
+        max_rows: The most rows in one submodel. Fewer is faster and less accurate.
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        outcome_transform: OutcomeTransform | Any | None = DEFAULT,
+        input_transform: InputTransform | None = None,
+        *,
+        preset: str = "adaptive",
+        seed: int | None = None,
+        embedding: str | Embedding | Sequence[str | Embedding] | None = None,
+        partition: str | Partition | None = None,
+        weighting: str | Weighting | None = None,
+        kernel: str | None = None,
+        mean: str | BasisMean = "constant",
+        num_submodels: int | tuple[int, int] | None = None,
+        embedding_dim: int | tuple[int, int] = (2, 20),
+        max_rows: int = 2000,
+    ) -> None:
+        check_training_data(train_X, train_Y, train_Yvar)
+        if seed is not None:
+            check_count("seed", seed, 0)
+            seed = int(seed) % 2**63
+        recipe = Recipe.of(
+            preset,
+            embedding,
+            partition,
+            weighting,
+            kernel,
+            mean,
+            num_submodels,
+            embedding_dim,
+            max_rows,
+        )
+        if outcome_transform is DEFAULT:
+            tiny = torch.finfo(train_Y.dtype).tiny ** 0.5
+            outcome_transform = Standardize(train_Y.shape[-1], None, train_X.shape[:-2], tiny)
+        Yvar = None if train_Yvar is None else train_Yvar.detach().expand_as(train_Y)
+        observed = Observed(train_X.detach(), train_Y.detach(), Yvar)
+        super().__init__(observed, outcome_transform, input_transform, recipe, seed)
+
+    @classmethod
+    def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
+        """The constructor's arguments for a dataset; this is how Ax passes `model_options`."""
+        return super().construct_inputs(training_data) | options
+
+    def fit(
+        self, *, warm_start: "AggregatedEmbeddedGP | None" = None, progress: bool = True
+    ) -> Self:
+        """Learn the embeddings, hyperparameters and weights, and return the model.
+
+        Args:
+            warm_start: An earlier model to start from, whose rows come first in this one's. By
+                default a model that was fitted or loaded starts from itself.
+            progress: Show a bar once the fit has taken five seconds.
+        """
+        if hasattr(self, "input_transform") and any(
+            parameter.requires_grad for parameter in self.input_transform.parameters()
+        ):
+            raise UnsupportedError(
+                "The parameters of `input_transform` cannot be learned here. Fit them with "
+                "`SingleTaskGP` on a sample, then pass `input_transform.requires_grad_(False)`."
+            )
+        starts = self._states
+        if warm_start is not None:
+            if not isinstance(warm_start, AggregatedEmbeddedGP):
+                raise TypeError("`warm_start` must be an `AggregatedEmbeddedGP`.")
+            self._check_compatible("warm_start", warm_start._states)
+            starts = [state.converted(like(self._observed.X)) for state in warm_start._states]
+        self._absorb_updates()
+        self._cache = [
+            Training(self._recipe, *column, own.seed, start).run(progress)
+            for column, own, start in zip(self._columns(), self._states, starts, strict=True)
+        ]
+        self._states = [ensemble.state for ensemble in self._cache]
+        self._reset_likelihood()
+        return self.eval()
+
+    def _absorb_updates(self) -> None:
+        """Make the observations conditioned on into training rows."""
+        if self.batch_shape != self._data_batch:
+            raise UnsupportedError("A batch of fantasies cannot be refitted; fit the base model.")
+        for update in self._updates:
+            X, Y, Yvar = self._observed
+            new_Y, noise = update.Y, None if Yvar is None else update.noise.expand_as(update.Y)
+            if hasattr(self, "outcome_transform"):
+                new_Y, noise = self.outcome_transform.untransform(new_Y, noise, X=update.X)
+            if Yvar is not None and noise is not None:
+                Yvar = join_rows([Yvar, noise.detach()], -2)
+            X, Y = join_rows([X, update.X.detach()], -2), join_rows([Y, new_Y.detach()], -2)
+            self._observed = Observed(X, Y, Yvar)
+        self._updates = ()
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
+        """What `fit_gpytorch_mll` calls. Its optimiser settings do not apply and are not used."""
+        if kwargs.get("closure") is not None:
+            raise UnsupportedError("A `closure` cannot be used here; call `model.fit()`.")
+        self.fit()
+        return mll.eval()
+
+    @property
+    def weights(self) -> Tensor:
+        """The `m` weights; `batch_shape x outputs x m` where there are batches or outputs."""
+        weights = torch.stack([state.weights for state in self._states])
+        weights = weights.view(self._num_outputs, *self._data_batch, -1).movedim(0, -2)
+        return weights.squeeze(-2) if self._num_outputs == 1 else weights
+
+    @property
+    def submodels(self) -> list[Submodel]:
+        """Snapshots of the `ExactGP`s. Changing them does not change this model."""
+        ensemble = self._only_ensemble("`submodels`")
+        return [Submodel(ensemble, i) for i in range(len(ensemble.state.members))]
+
+    def _only_ensemble(self, what: str) -> Ensemble:
+        self._require_unbatched(what, "build a model on one batch")
+        if self._num_outputs > 1:
+            raise UnsupportedError(f"{what} needs one output; use `model.subset_output([i])`.")
+        return self._ensembles()[0]
+
+    def feature_importance(self) -> FeatureImportance:
+        """Each input's share of the model's variation, and how far the submodels differ on it."""
+        return feature_importance(self._only_ensemble("`feature_importance`"))
+
+    def submodel_posteriors(self, X: Tensor) -> list[GPyTorchPosterior]:
+        """The `m` posteriors `(m_i, C_i)` at `batch_shape x q x d` points, in `train_Y`'s units."""
+        return [
+            self._posterior([ensemble.alone(i) for ensemble in self._ensembles()], X, None, False)
+            for i in range(len(self._states[0].members))
+        ]
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> GPyTorchPosterior:
+        """The joint posterior at `batch_shape x q x d` points.
+
+        As in `SingleTaskGP`, a tensor `observation_noise` is in the outcome-transformed space,
+        and a non-linear outcome transform gives a `TransformedPosterior`.
+        """
+        posterior = self._posterior(self._ensembles(), X, output_indices, observation_noise)
+        if posterior_transform is None:
+            return posterior
+        return posterior_transform(posterior=posterior, X=self.transform_inputs(X))
+
+    def _posterior(
+        self,
+        ensembles: list[Ensemble],
+        X: Tensor,
+        output_indices: list[int] | None,
+        observation_noise: bool | Tensor,
+    ) -> GPyTorchPosterior:
+        if self.training:
+            self.eval()
+        X = self.transform_inputs(self._checked_points(X))
+        outputs = list(output_indices or range(self._num_outputs))
+        noise = None
+        if observation_noise is not False:
+            noise = self._typical_noise() if observation_noise is True else observation_noise
+            noise = noise.expand(*noise.shape[:-1], self._num_outputs)[..., outputs]
+        transform = getattr(self, "outcome_transform", None)
+        if type(transform) is Standardize and transform._outputs is None:
+            # The same as its `untransform_posterior`, without the lazy products.
+            affine = transform.means[..., outputs], transform.stdvs[..., outputs]
+            return GPyTorchPosterior(self._normal(ensembles, X, outputs, noise, affine))
+        posterior = GPyTorchPosterior(self._normal(ensembles, X, outputs, noise, None))
+        if transform is None:
+            return posterior
+        if outputs != list(range(self._num_outputs)):
+            transform = transform.subset_output(outputs)
+        return transform.untransform_posterior(posterior, X=X)
+
+    def _normal(
+        self,
+        ensembles: list[Ensemble],
+        X: Tensor,
+        outputs: Sequence[int],
+        noise: Tensor | None,
+        affine: tuple[Tensor, Tensor] | None,
+    ) -> MultivariateNormal:
+        batches, unbatched = self._data_batch.numel(), not self.batch_shape
+        moments = [
+            _posterior.output_moments(
+                ensembles[i * batches :][:batches], self._data_batch, X, unbatched
+            )
+            for i in outputs
+        ]
+        return _posterior.normal(moments, noise, affine)
+
+    def _checked_points(self, X: Tensor) -> Tensor:
+        train_X = self._observed.X
+        d = train_X.shape[-1]
+        # A transform may append the inputs that X lacks.
+        if X.ndim < 1 or (X.shape[-1] != d and not self._appends_inputs()):
+            raise BotorchTensorDimensionError(
+                f"`X` has shape {tuple(X.shape)}; it must be `batch_shape x q x {d}`."
+            )
+        return (X if X.ndim > 1 else X.unsqueeze(0)).to(train_X.dtype)
+
+    def _appends_inputs(self) -> bool:
+        return hasattr(self, "input_transform") and self.input_transform.is_one_to_many
+
+    def __call__(self, X: Tensor) -> MultivariateNormal:
+        """The posterior between the transforms, as an `ExactGP` in eval mode gives it."""
+        if self.training:
+            self.forward(X)
+        return self._normal(self._ensembles(), X, range(self._num_outputs), None, None)
+
+    def forward(self, X: Tensor) -> NoReturn:
+        raise UnsupportedError(
+            "The aggregate has no single prior. Train it with `model.fit()`, predict with "
+            "`model.posterior(X)`, and cross-validate with `batch_cross_validation`."
+        )
+
+    def condition_on_observations(  # type: ignore[override]
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None
+    ) -> Self:
+        """A model that has also seen `batch_shape x k x outputs` values, without refitting.
+
+        As in `SingleTaskGP`, `noise` is in the outcome-transformed space. By default it is the
+        mean of the training noise.
+        """
+        if Y.ndim < 2 or Y.shape[-2:] != (X.shape[-2], self._num_outputs):
+            raise BotorchTensorDimensionError(
+                f"`Y` has shape {tuple(Y.shape)}; it must end in "
+                f"{(X.shape[-2], self._num_outputs)}."
+            )
+        if hasattr(self, "outcome_transform"):
+            Y = self.outcome_transform.eval()(Y, X=X)[0]
+        return self._conditioned(X, Y, noise, as_data=False)
+
+    def get_fantasy_model(
+        self, inputs: Tensor | Sequence[Tensor], targets: Tensor, noise: Tensor | None = None
+    ) -> Self:
+        """GPyTorch's form of conditioning, on transformed targets; `ModelListGP` calls it."""
+        if self._num_outputs > 1:
+            raise UnsupportedError("With several outputs, use `condition_on_observations`.")
+        X = inputs if isinstance(inputs, Tensor) else inputs[0]
+        # BoTorch's outcome transforms leave a leading 1 on a single row of targets.
+        if X.ndim == targets.ndim == 2 and len(targets) == 1:
+            targets = targets[0]
+        noise = None if noise is None else noise.unsqueeze(-1)
+        return self._conditioned(X, targets.unsqueeze(-1), noise, as_data=False)
+
+    def _conditioned(self, X: Tensor, Y: Tensor, noise: Tensor | None, as_data: bool) -> Self:
+        X = self._checked_points(X)
+        noise = self._typical_noise() if noise is None else noise
+        if not (X.isfinite().all() and Y.isfinite().all() and (noise >= 0).all()):
+            raise InputDataError("`X` and `Y` must be finite, and `noise` zero or more.")
+        update = Update(X, Y, noise.expand(*noise.shape[:-2], *Y.shape[-2:]), as_data)
+        model = self._copy()
+        if X.shape[-2]:
+            model._cache = self._updated(self._ensembles(), update)
+            model._updates = (*self._updates, update)
+        return model.eval()
+
+    def _copy(self) -> Self:
+        model = copy.copy(self)
+        model._modules = copy.deepcopy(self._modules)
+        return model
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """The model of the outputs `idcs` alone."""
+        model, batches = self._copy(), self._data_batch.numel()
+        idcs = [range(self._num_outputs)[i] for i in idcs]
+        X, Y, Yvar = self._observed
+        model._observed = Observed(X, Y[..., idcs], None if Yvar is None else Yvar[..., idcs])
+        model._updates = tuple(
+            update._replace(Y=update.Y[..., idcs], noise=update.noise[..., idcs])
+            for update in self._updates
+        )
+        kept = [i * batches + batch for i in idcs for batch in range(batches)]
+        model._states = [self._states[i] for i in kept]
+        model._cache = None if self._cache is None else [self._cache[i] for i in kept]
+        model._num_outputs = len(idcs)
+        if hasattr(self, "outcome_transform"):
+            model.outcome_transform = self.outcome_transform.subset_output(idcs)
+        model._reset_likelihood()
+        return model
+
+    def __repr__(self) -> str:
+        return describe(self._recipe, self._states, self.train_inputs[0].shape, self._num_outputs)

@@ -1,0 +1,194 @@
+"""The aggregate for one output: `Σ w_i m_i` and `Σ w_i² C_i`, in the units of its targets."""
+
+import copy
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from botorch_mambo.models import _random
+from botorch_mambo.models._data import Data, Points
+from botorch_mambo.models._member import Member
+from botorch_mambo.models._partitions import PARTITIONS
+from botorch_mambo.models._pooling import PooledPredictor
+from botorch_mambo.models._predictor import CHUNK_ELEMENTS, Predictor, Whitened
+from botorch_mambo.models._recipe import Recipe
+from botorch_mambo.models._state import State
+
+
+def partition_rows(recipe: Recipe, data: Data, m: int, seed: int) -> list[Tensor]:
+    """The same rows for the same seed and data, so a state need not store them."""
+    partition = recipe.partition
+    partition = PARTITIONS[partition] if isinstance(partition, str) else partition
+    parts = partition(data.y.clone(), m, recipe.max_rows, _random.make_generator(seed, 0))
+    parts = [torch.as_tensor(rows, device=data.y.device) for rows in parts]
+    if len(parts) != m or not all(_are_rows(rows, len(data)) for rows in parts):
+        raise ValueError(
+            f"`partition` must return {m} non-empty tensors of distinct integers "
+            f"from 0 to {len(data) - 1}."
+        )
+    return parts
+
+
+def _are_rows(rows: Tensor, n: int) -> bool:
+    if rows.ndim != 1 or rows.dtype != torch.long or not len(rows):
+        return False
+    return bool(rows.min() >= 0 and rows.max() < n) and len(rows.unique()) == len(rows)
+
+
+def make_predictor(recipe: Recipe, member: Member, data: Data, rows: Tensor) -> Predictor:
+    if recipe.shares_rows and len(rows) < len(data):
+        return PooledPredictor(member, data, rows)
+    return Predictor(member, data, rows)
+
+
+class Ensemble:
+    """Predictors are built on first use, so a submodel with no weight costs nothing."""
+
+    def __init__(
+        self, recipe: Recipe, state: State, data: Data, built: dict[int, Predictor] | None = None
+    ) -> None:
+        self.recipe, self.state, self.data = recipe, state, data
+        self.rows = partition_rows(recipe, data, len(state.members), state.seed)
+        self._built = built or {}
+        self._parent: tuple[Ensemble, Points, Tensor, Tensor, Tensor | None] | None = None
+        self._shares = {i: w for i, w in enumerate(state.weights.tolist()) if w > 0}
+        self.covariance_scale = state.calibration * state.scaling.y_std**2
+
+    def predictor(self, i: int) -> Predictor:
+        if i not in self._built:
+            self._built[i] = self._build(i)
+        return self._built[i]
+
+    def _build(self, i: int) -> Predictor:
+        member = self.state.members[i]
+        if self._parent is None:
+            # The cache outlives this call, so it must suit later calls that need gradients.
+            with torch.inference_mode(False), torch.no_grad():
+                return make_predictor(self.recipe, member, self.data, self.rows[i])
+        parent, points, y, noise, expected = self._parent
+        before = parent.predictor(i)
+        embedded = before.embed(points.U, points.basis)
+        if expected is None:
+            return before.conditioned(embedded, y, member.noise(noise))
+        return before.conditioned(embedded, before.mean(embedded) + y - expected, noise)
+
+    def alone(self, i: int) -> "Ensemble":
+        """Submodel `i` with all the weight."""
+        single = copy.copy(self)
+        single._shares = {i: 1.0}
+        return single
+
+    def conditioned(self, X: Tensor, Y: Tensor, noise: Tensor, as_data: bool) -> "Ensemble":
+        """Add observations, keeping hyperparameters and weights.
+
+        Each submodel gets its own mean plus the aggregate's error, so that an observation at the
+        aggregate's mean moves nothing, as look-ahead acquisitions assume. With `as_data` each gets
+        the value itself, with its nugget, as it would from a training row.
+        """
+        scaling = self.state.scaling
+        points = self.points(X)
+        y = (Y - scaling.y_mean) / scaling.y_std - points.prior_mean
+        expected = None
+        if not as_data:
+            expected = (self.mean(X) - scaling.y_mean) / scaling.y_std - points.prior_mean
+        child = copy.copy(self)
+        child._parent, child._built = (self, points, y, noise / scaling.y_std**2, expected), {}
+        for i in self._shares:
+            child.predictor(i)
+        return child
+
+    def added_prior_mean(self) -> Tensor:
+        if self._parent is None:
+            return self.data.prior_mean[:0]
+        return torch.cat([self._parent[0].added_prior_mean(), self._parent[1].prior_mean])
+
+    def points(self, X: Tensor) -> Points:
+        return self.state.scaling.points(X, self.recipe.mean)
+
+    def _whitened(self, points: Points) -> Iterator[tuple[float, Predictor, Whitened]]:
+        for i, weight in self._shares.items():
+            predictor = self.predictor(i)
+            yield weight, predictor, predictor.whiten(predictor.embed(points.U, points.basis))
+
+    def _to_targets(self, points: Points, means: list[Tensor]) -> Tensor:
+        scaling = self.state.scaling
+        return torch.addcmul(scaling.y_mean, sum(means, points.prior_mean), scaling.y_std)
+
+    def _in_chunks(
+        self, function: Callable[[Tensor], tuple[Tensor, ...]], X: Tensor, dim: int
+    ) -> tuple[Tensor, ...]:
+        """Apply `function` to slices of `X` along the negative `dim`, to bound the memory."""
+        width = max(max(len(rows) for rows in self.rows), X.shape[-1], 512)
+        per_slice = X[..., 0].numel() // max(1, X.shape[dim]) * width
+        step = max(1, CHUNK_ELEMENTS // max(1, per_slice))
+        if step >= X.shape[dim]:
+            return function(X)
+        # Every result has the batch dimensions of X, followed by one or two of size q.
+        parts = [function(chunk) for chunk in X.split(step, dim)]
+        place = X.ndim + dim
+        return tuple(torch.cat(column, place) for column in zip(*parts, strict=True))
+
+    @property
+    def _has_batches(self) -> bool:
+        if self._parent is None:
+            return False
+        parent, points, y, noise, _ = self._parent
+        return parent._has_batches or max(points.prior_mean.ndim, y.ndim, noise.ndim) > 1
+
+    def _pointwise(
+        self, function: Callable[[Tensor], tuple[Tensor, ...]], X: Tensor
+    ) -> tuple[Tensor, ...]:
+        if self._has_batches:
+            return function(X)
+        results = self._in_chunks(function, X.reshape(-1, X.shape[-1]), -2)
+        return tuple(result.view(X.shape[:-1]) for result in results)
+
+    def mean(self, X: Tensor) -> Tensor:
+        def mean(X: Tensor) -> tuple[Tensor]:
+            points = self.points(X)
+            shares = [(weight, self.predictor(i)) for i, weight in self._shares.items()]
+            means = [w * each.mean(each.embed(points.U, points.basis)) for w, each in shares]
+            return (self._to_targets(points, means),)
+
+        return self._pointwise(mean, X)[0]
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, ...]:
+        """The `batch_shape x q` means and variances."""
+
+        def marginals(X: Tensor) -> tuple[Tensor, Tensor]:
+            points, means, variances = self.points(X), [], []
+            for weight, predictor, at in self._whitened(points):
+                means.append(weight * at.mean)
+                variances.append(weight**2 * predictor.variance(at))
+            return self._to_targets(points, means), self.covariance_scale * sum(variances)
+
+        return self._pointwise(marginals, X)
+
+    def joint(self, X: Tensor) -> tuple[Tensor, ...]:
+        """The `batch_shape x q` means and `batch_shape x q x q` covariances."""
+        if X.shape[-2] == 1:
+            mean, variance = self.marginals(X)
+            return mean, variance.unsqueeze(-1)
+
+        def joint(X: Tensor) -> tuple[Tensor, Tensor]:
+            points, means, covariances = self.points(X), [], []
+            for weight, predictor, at in self._whitened(points):
+                means.append(weight * at.mean)
+                covariances.append(weight**2 * predictor.covariance(at, at))
+            return self._to_targets(points, means), self.covariance_scale * sum(covariances)
+
+        if self._has_batches or X.ndim == 2:
+            return joint(X)
+        return self._in_chunks(joint, X, -X.ndim)
+
+    def covariance(self, X1: Tensor, X2: Tensor) -> Tensor:
+        pairs = zip(self._whitened(self.points(X1)), self._whitened(self.points(X2)), strict=True)
+        terms = (w**2 * predictor.covariance(a, b) for (w, predictor, a), (_, _, b) in pairs)
+        return self.covariance_scale * sum(terms)
+
+    def sensitivity(self) -> Tensor:
+        """The weighted squared inverse lengthscale along each scaled input."""
+        d, members = self.data.U.shape[1], self.state.members
+        terms = [w * members[i].projection.sensitivity(d) for i, w in self._shares.items()]
+        return torch.stack(terms).sum(0)

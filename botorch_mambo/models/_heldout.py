@@ -1,0 +1,54 @@
+"""Errors on rows that had no part in the hyperparameters, and the calibration they give."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_MEMORY = 40  # Rows after which the weight of an older error has fallen by a factor of e.
+_MAX_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """`t x m` residuals and variances of f, with each row's given noise and its weight."""
+
+    residual: Tensor
+    variance: Tensor
+    noise: Tensor
+    weight: Tensor
+
+    def after(self, older: "HeldOut", shrink: Tensor) -> "HeldOut":
+        """Join on older errors, discounted, whose units `shrink` turns into ours."""
+        residual, variance = older.residual * shrink, older.variance * shrink**2
+        m = self.residual.shape[1]
+        # A new submodel has no past, so it starts as badly as the worst.
+        worst = int(residual.square().sum(0).argmax())
+        columns = [i if i < residual.shape[1] else worst for i in range(m)]
+        weight = older.weight * (1 - 1 / _MEMORY) ** len(self.weight)
+        kept = weight > 0.02
+        return HeldOut(
+            torch.cat([residual[kept][:, columns], self.residual])[-_MAX_ROWS:],
+            torch.cat([variance[kept][:, columns], self.variance])[-_MAX_ROWS:],
+            torch.cat([older.noise[kept] * shrink**2, self.noise])[-_MAX_ROWS:],
+            torch.cat([weight[kept], self.weight])[-_MAX_ROWS:],
+        )
+
+    def calibration(self, weights: Tensor, inferred_noise: Tensor) -> Tensor:
+        """The factor on every submodel's covariance that explains the aggregate's errors.
+
+        The prior centres on the factor that undoes `Σw²`, since submodels that share rows also
+        share errors. It decides the matter when noise hides the errors.
+        """
+        centre = 1 / weights.square().sum()
+        logs = torch.linspace(-3, 5, 161, device=weights.device, dtype=weights.dtype)
+        modelled = centre * (self.variance @ weights.square())
+        total = logs.exp()[:, None] * modelled + self.noise + inferred_noise + 1e-30
+        # Student-t with 30 degrees of freedom, so that one wild row does not set the scale.
+        misfit = (
+            0.5 * total.log() + 15.5 * ((self.residual @ weights).square() / total / 28).log1p()
+        )
+        loss = misfit @ self.weight + logs.square() / 2
+        # Doubt about the factor should widen the intervals, so take an upper quantile.
+        below = (-loss).softmax(0).cumsum(0) < 0.8
+        return centre * logs[below.sum()].exp()

@@ -1,0 +1,45 @@
+"""Partitions: which rows each submodel holds."""
+
+from typing import Protocol
+
+import torch
+from torch import Generator, Tensor
+
+from botorch_mambo.models import _random
+
+
+class Partition(Protocol):
+    """Maps `n` targets to `m` tensors of row indices, each of at most `max_rows` if it can."""
+
+    def __call__(
+        self, y: Tensor, m: int, max_rows: int, generator: Generator, /
+    ) -> list[Tensor]: ...
+
+
+def disjoint(y: Tensor, m: int, max_rows: int, generator: Generator) -> list[Tensor]:
+    """The paper's random split. Shares are drawn between 1 and 2, so sizes differ."""
+    n = len(y)
+    order = _random.permutation(generator, y, n)
+    if n < m:  # A state saved from more rows than there now are.
+        return [order[i % n, None] for i in range(m)]
+    shares = (1 + _random.uniform(generator, y, m)).cumsum(0)
+    cuts = ((n - m) * shares[:-1] / shares[-1]).round().long().tolist()
+    parts = order.tensor_split([cut + i + 1 for i, cut in enumerate(cuts)])
+    return [rows.sort().values for rows in parts]
+
+
+def overlapping(y: Tensor, m: int, max_rows: int, generator: Generator) -> list[Tensor]:
+    """All rows while they fit; then the highest, lowest and newest, and a sample of the rest."""
+    n = len(y)
+    rows = torch.arange(n, device=y.device)
+    if n <= max_rows:
+        return [rows] * m
+    kept = max(1, max_rows // 16)
+    # The model is not told which way is better, so it keeps both ends.
+    ranked = y.argsort(stable=True)
+    always = torch.cat([ranked[:kept], ranked[-kept:], rows[-kept:]])
+    priorities = _random.uniform(generator, y, m, n).index_fill(1, always, 2)
+    return list(priorities.topk(max_rows).indices.sort().values)
+
+
+PARTITIONS: dict[str, Partition] = {"disjoint": disjoint, "overlapping": overlapping}

@@ -1,0 +1,87 @@
+"""Posterior sample paths: the weighted sum of independent paths of the submodels."""
+
+from typing import Any
+
+import torch
+from botorch.sampling.pathwise import SamplePath
+from botorch.sampling.pathwise.features import gen_kernel_features
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from torch import Size, Tensor
+
+from botorch_mambo.models._aggregated import AggregatedEmbeddedGP
+from botorch_mambo.models._predictor import noisy_root
+from botorch_mambo.models._submodel import Submodel
+
+_FEATURES = 2048
+
+
+class _SubmodelPath(torch.nn.Module):
+    """Matheron's rule. BoTorch's own prior paths cannot add the basis to a stationary kernel."""
+
+    def __init__(self, submodel: Submodel, sample_shape: Size) -> None:
+        super().__init__()
+        self.submodel = submodel
+        self.features = gen_kernel_features(submodel.covar_module, submodel.dim, _FEATURES)
+        (inputs,), noise = submodel.train_inputs, submodel.likelihood.noise
+        size = _FEATURES + inputs.shape[-1] - submodel.dim - 1
+        self.prior_weights = inputs.new_empty(*sample_shape, size, 1).normal_()
+        drawn = self._prior(inputs)
+        gap = submodel.train_targets - drawn - noise.sqrt() * torch.randn_like(drawn)
+        root = noisy_root(submodel.forward(inputs).covariance_matrix, noise)
+        update = torch.cholesky_solve(gap.reshape(-1, len(noise)).T, root)
+        self.update_weights = update.T.reshape(*sample_shape, -1, 1)
+
+    def _prior(self, x: Tensor) -> Tensor:
+        Z, basis, mean = self.submodel.split(x)
+        basis = basis * self.submodel.basis_module.variance.sqrt()
+        features = torch.cat([self.features(Z), basis], -1)
+        return mean + _apply_weights(features, self.prior_weights)
+
+    def forward(self, X: Tensor) -> Tensor:
+        submodel = self.submodel
+        x = submodel.input_transform(X)
+        Z, basis, _ = submodel.split(x)
+        train_Z, train_basis, _ = submodel.split(submodel.train_inputs[0])
+        cross = submodel.covar_module(Z, train_Z).to_dense()
+        cross = cross + submodel.basis_module.variance * (basis @ train_basis.T)
+        return self._prior(x) + _apply_weights(cross, self.update_weights)
+
+
+def _apply_weights(features: Tensor, weights: Tensor) -> Tensor:
+    return torch.einsum("...qk,...k->...q", features, weights.squeeze(-1))
+
+
+class _AggregatedPath(SamplePath):
+    def __init__(self, model: AggregatedEmbeddedGP, sample_shape: Size) -> None:
+        super().__init__()
+        model._require_unbatched("Pathwise sampling", "sample `model.posterior(X)`")
+        self.model = model.eval()
+        self.shares = [
+            [
+                (weight, _SubmodelPath(Submodel(ensemble, i), sample_shape))
+                for i, weight in enumerate(ensemble.state.weights.tolist())
+                if weight > 0
+            ]
+            for ensemble in model._ensembles()
+        ]
+
+    def forward(self, X: Tensor) -> Tensor:
+        several = len(self.shares) > 1
+        if several and X.ndim > 2:  # BoTorch leaves a batch dimension for the outputs.
+            X = X.squeeze(-3)
+        X = self.model.transform_inputs(X)
+        outputs: list[Any] = [
+            sum(weight * path(X) for weight, path in shares) for shares in self.shares
+        ]
+        Y = torch.stack(outputs, -1)
+        if hasattr(self.model, "outcome_transform"):
+            Y = self.model.outcome_transform.untransform(Y, X=X)[0]
+        return Y.mT if several else Y.squeeze(-1)
+
+    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
+        """The submodels are summed, so there is no ensemble dimension to arrange."""
+
+
+@DrawMatheronPaths.register(AggregatedEmbeddedGP)
+def _draw_paths(model: AggregatedEmbeddedGP, *, sample_shape: Size, **_: Any) -> SamplePath:
+    return _AggregatedPath(model, Size(sample_shape))

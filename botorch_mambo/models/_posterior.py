@@ -1,0 +1,101 @@
+"""From the ensembles of all batches and outputs to one Gaussian distribution."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import (
+    DenseLinearOperator,
+    DiagLinearOperator,
+    KernelLinearOperator,
+    LinearOperator,
+)
+from torch import Size, Tensor
+
+from botorch_mambo.models._ensemble import Ensemble
+
+_MAX_DENSE_POINTS = 256
+
+
+class _Normal(MultivariateNormal):
+    @property
+    def variance(self) -> Tensor:
+        """GPyTorch's would raise the variances of tiny targets to an absolute floor."""
+        diagonal = self.lazy_covariance_matrix.diagonal(dim1=-1, dim2=-2)
+        return diagonal.clamp_min(torch.finfo(diagonal.dtype).tiny).expand(self.loc.shape)
+
+
+class _MultitaskNormal(MultitaskMultivariateNormal):
+    @property
+    def variance(self) -> Tensor:
+        flat = _Normal(self.loc, self.lazy_covariance_matrix).variance
+        if self._interleaved:
+            return flat.view(self._output_shape)
+        return flat.unflatten(-1, (self.num_tasks, -1)).mT
+
+
+class _LazyCovariance(KernelLinearOperator):
+    """Forms the matrix only when more than its diagonal is asked for."""
+
+    def _diagonal(self) -> Tensor:
+        if self.x1.shape == self.x2.shape and torch.equal(self.x1, self.x2):
+            return self.covar_func.__self__.marginals(self.x1)[1]
+        return super()._diagonal()
+
+    def to_dense(self) -> Tensor:
+        return self.covar_mat
+
+
+def batch_slice(tensor: Tensor, batch_shape: Size, index: int, trailing: int) -> Tensor:
+    """The part of `tensor` that falls to the model's `index`-th batch, with dimensions kept."""
+    for dim, size in enumerate(reversed(batch_shape), start=trailing + 1):
+        index, position = divmod(index, size)
+        if size > 1 and tensor.ndim >= dim and tensor.shape[-dim] > 1:
+            tensor = tensor.narrow(-dim, position, 1)
+    return tensor
+
+
+def _join_batches(parts: Sequence[Tensor], batch_shape: Size, trailing: int) -> Tensor:
+    for dim, size in enumerate(reversed(batch_shape), start=trailing + 1):
+        parts = [part[(None,) * max(0, dim - part.ndim)] for part in parts]
+        parts = [torch.cat(list(parts[i : i + size]), -dim) for i in range(0, len(parts), size)]
+    return parts[0]
+
+
+def output_moments(
+    ensembles: Sequence[Ensemble], batch_shape: Size, X: Tensor, unbatched: bool
+) -> tuple[Tensor, LinearOperator]:
+    """One output's mean and covariance, from its ensemble for each batch of the training data."""
+    if unbatched and X.shape[-2] > _MAX_DENSE_POINTS:
+        covariance: Callable[..., Any] = ensembles[0].covariance
+        return ensembles[0].mean(X), _LazyCovariance(X, X, covar_func=covariance)
+    moments = [each.joint(batch_slice(X, batch_shape, i, 2)) for i, each in enumerate(ensembles)]
+    mean = _join_batches([mean for mean, _ in moments], batch_shape, 1)
+    matrix = _join_batches([matrix for _, matrix in moments], batch_shape, 2)
+    return mean, DenseLinearOperator(matrix.expand(*mean.shape, mean.shape[-1]))
+
+
+def normal(
+    moments: Sequence[tuple[Tensor, LinearOperator]],
+    noise: Tensor | None,
+    affine: tuple[Tensor, Tensor] | None,
+) -> MultivariateNormal:
+    """Join the outputs, add `... x q x outputs` noise, then apply `(shift, scale)`."""
+    outputs = []
+    for i, (mean, covariance) in enumerate(moments):
+        if noise is not None:
+            mean, diagonal = torch.broadcast_tensors(mean, noise[..., i])
+            covariance = covariance + DiagLinearOperator(diagonal)
+        if affine is not None:
+            shift, scale = affine[0][..., i], affine[1][..., i]
+            mean = torch.addcmul(shift, mean, scale)
+            if isinstance(covariance, DenseLinearOperator):
+                covariance = DenseLinearOperator(covariance.tensor * scale.square().unsqueeze(-1))
+            else:
+                covariance = (
+                    covariance
+                    * scale.square().squeeze(-1).expand(covariance.batch_shape)[..., None, None]
+                )
+        outputs.append(_Normal(mean, covariance))
+    return outputs[0] if len(outputs) == 1 else _MultitaskNormal.from_independent_mvns(outputs)

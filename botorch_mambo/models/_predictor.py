@@ -1,0 +1,147 @@
+"""A member conditioned on its rows: the quick twin of the GPyTorch submodel."""
+
+import copy
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from torch import Tensor
+
+from botorch_mambo.models._data import Data
+from botorch_mambo.models._kernels import correlation, squared_distances
+from botorch_mambo.models._member import Member, noise_floor
+
+CHUNK_ELEMENTS = 2**22
+
+
+class Embedded(NamedTuple):
+    """Points in a submodel's space."""
+
+    Z: Tensor
+    basis: Tensor
+
+
+class Whitened(NamedTuple):
+    """Points with their posterior mean, and factors whose products the data remove."""
+
+    points: Embedded
+    mean: Tensor
+    factors: tuple[Tensor, ...]
+
+
+class Added(NamedTuple):
+    """Rows added after the factorisation. Any of these may have batch dimensions."""
+
+    points: Embedded
+    y: Tensor
+    noise: Tensor
+
+
+def join_rows(tensors: Sequence[Tensor], dim: int) -> Tensor:
+    """Concatenate along the negative `dim`, broadcasting the dimensions before it."""
+    batch = torch.broadcast_shapes(*(tensor.shape[:dim] for tensor in tensors))
+    return torch.cat([tensor.expand(*batch, *tensor.shape[dim:]) for tensor in tensors], dim)
+
+
+def prior_covariance(
+    member: Member, a: Embedded, b: Embedded, norms: Tensor | None = None
+) -> Tensor:
+    R = correlation(member.kernel, squared_distances(a.Z, b.Z, norms))
+    return torch.addcmul(a.basis @ b.basis.mT, R, member.variance)
+
+
+def noisy_root(K: Tensor, noise: Tensor) -> Tensor:
+    """The Cholesky factor of `K + diag(noise)`; warns if that needs jitter."""
+    K = K + torch.diag_embed(noise)
+    jitter = torch.finfo(K.dtype).eps * float(K.detach().amax()) if K.numel() else 0
+    return psd_safe_cholesky(K, jitter=10 * jitter, max_tries=12)
+
+
+def whiten_rows(root: Tensor, rows: Tensor) -> Tensor:
+    """`rows @ inverse(root).T`, without copying an unbatched `root` for each batch."""
+    if root.ndim > 2:
+        return torch.linalg.solve_triangular(root, rows.mT, upper=False).mT
+    flat = torch.linalg.solve_triangular(root, rows.flatten(0, -2).T, upper=False)
+    return flat.T.reshape(rows.shape)
+
+
+class Predictor:
+    """The exact GP posterior given `y` with `noise` at the `rows` of `data`."""
+
+    def __init__(
+        self,
+        member: Member,
+        data: Data,
+        rows: Tensor,
+        y: Tensor | None = None,
+        noise: Tensor | None = None,
+    ) -> None:
+        self.member, self.rows = member, rows
+        self.y = data.y[rows] if y is None else y
+        self.noise = member.noise(data.noise[rows]) if noise is None else noise
+        self.points = self.embed(data.U[rows], data.basis[rows])
+        self._norms = self.points.Z.square().sum(-1)
+        self._root = noisy_root(prior_covariance(member, self.points, self.points), self.noise)
+        self._alpha = torch.cholesky_solve(self.y[:, None], self._root)[:, 0]
+        self.added: Added | None = None
+        self._added_factors: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def embed(self, U: Tensor, basis: Tensor) -> Embedded:
+        return Embedded(self.member.projection(U), basis)
+
+    def _cross(self, points: Embedded) -> Tensor:
+        return prior_covariance(self.member, points, self.points, self._norms)
+
+    def mean(self, points: Embedded) -> Tensor:
+        if self.added is None:
+            return self._cross(points) @ self._alpha
+        return self.whiten(points).mean
+
+    def whiten(self, points: Embedded) -> Whitened:
+        cross = self._cross(points)
+        mean, factor = cross @ self._alpha, whiten_rows(self._root, cross)
+        if self.added is None or self._added_factors is None:
+            return Whitened(points, mean, (factor,))
+        added_factor, root, surprise = self._added_factors
+        remaining = prior_covariance(self.member, points, self.added.points)
+        second = whiten_rows(root, remaining - factor @ added_factor.mT)
+        return Whitened(points, mean + (second * surprise).sum(-1), (factor, second))
+
+    def variance(self, at: Whitened) -> Tensor:
+        variance = self.member.variance + at.points.basis.square().sum(-1)
+        for factor in at.factors:
+            variance = variance - factor.square().sum(-1)
+        return variance.clamp_min(torch.finfo(variance.dtype).eps * self.member.variance)
+
+    def covariance(self, a: Whitened, b: Whitened) -> Tensor:
+        covariance = prior_covariance(self.member, a.points, b.points)
+        for left, right in zip(a.factors, b.factors, strict=True):
+            covariance = covariance - left @ right.mT
+        return covariance
+
+    def conditioned(self, points: Embedded, y: Tensor, noise: Tensor) -> "Predictor":
+        """Add `batch_shape x k` observations by a block update of the factorisation."""
+        noise = noise.clamp_min(noise_floor(self.member.variance))
+        if (old := self.added) is not None:
+            pairs = zip(old.points, points, strict=True)
+            points = Embedded(*(join_rows(pair, -2) for pair in pairs))
+            y, noise = join_rows([old.y, y], -1), join_rows([old.noise, noise], -1)
+        new = copy.copy(self)
+        new.added = None
+        before = new.whiten(points)
+        root = noisy_root(new.covariance(before, before), noise)
+        surprise = whiten_rows(root, (y - before.mean).unsqueeze(-2))
+        new.added, new._added_factors = Added(points, y, noise), (before.factors[0], root, surprise)
+        return new
+
+    def leave_one_out(self, data: Data, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The residual and the variance of f at each of `rows`, as if that row were unseen."""
+        at = self.whiten(self.embed(data.U[rows], data.basis[rows]))
+        residual, variance = data.y[rows] - at.mean, self.variance(at)
+        own, place = (rows[:, None] == self.rows).nonzero(as_tuple=True)
+        picks = torch.nn.functional.one_hot(place, len(self.rows)).to(residual)
+        precision = whiten_rows(self._root, picks).square().sum(-1)
+        residual[own] = self._alpha[place] / precision
+        variance[own] = torch.maximum(1 / precision - self.noise[place], variance[own])
+        return residual, variance

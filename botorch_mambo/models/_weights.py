@@ -1,0 +1,112 @@
+"""Weightings: from what is known of each submodel to its share of the aggregate."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from botorch_mambo.models._heldout import HeldOut
+
+_ETAS = (0.0, 0.5, 1.0, 2.0, 4.0)
+_EVIDENCE_TEMPERATURE = 4.0
+_PRIOR_ROWS = 3.0
+_NEGLIGIBLE = 0.04
+
+
+@dataclass(frozen=True)
+class SubmodelScores:
+    """What a weighting may use. The tensors hold one value per submodel.
+
+    Attributes:
+        log_likelihood: The fitted log marginal likelihood, on commonly standardised Y.
+        rows: The number of rows behind that likelihood.
+        dims: The embedded dimension.
+        parameters: The number of fitted hyperparameters.
+    """
+
+    log_likelihood: Tensor
+    rows: Tensor
+    dims: Tensor
+    parameters: Tensor
+    _evidence: Tensor
+    _held_out: HeldOut | None
+    _folds: Callable[[], list[tuple[Tensor, Tensor]]]  # held-out values and `t x m` predictions
+
+
+class Weighting(Protocol):
+    """Maps the scores to `m` non-negative weights, which are then normalised."""
+
+    def __call__(self, scores: SubmodelScores, /) -> Tensor: ...
+
+
+def _bic_evidence(scores: SubmodelScores) -> Tensor:
+    return scores.log_likelihood - 0.5 * scores.parameters * scores.rows.log()
+
+
+def uniform(scores: SubmodelScores) -> Tensor:
+    return torch.ones_like(scores.rows)
+
+
+def likelihood(scores: SubmodelScores) -> Tensor:
+    return scores.log_likelihood.softmax(0)
+
+
+def bic(scores: SubmodelScores) -> Tensor:
+    return _bic_evidence(scores).softmax(0)
+
+
+def bayes(scores: SubmodelScores) -> Tensor:
+    """Algorithm 3, with the η whose predicted best point has the least held-out regret."""
+    etas = scores.rows.new_tensor(_ETAS)[:, None]
+    options = (_bic_evidence(scores) + 2 * scores.rows.log() + etas * scores.dims.log()).softmax(1)
+    regret = options.new_zeros(len(_ETAS))
+    for values, predictions in scores._folds():
+        regret += values.max() - values[(predictions @ options.T).argmax(0)]
+    return options[regret.argmin()]
+
+
+def stacking(scores: SubmodelScores) -> Tensor:
+    """The mix with the least held-out error, pulled toward the submodels with most evidence."""
+    prior = (scores._evidence / _EVIDENCE_TEMPERATURE).softmax(0)
+    if (held := scores._held_out) is None:
+        return prior
+    expected = held.variance.mean(1) + held.noise + held.residual.square().amin(1).mean() + 1e-12
+    relative = held.residual / expected.sqrt()[:, None]
+    # Rows on which even the typical submodel fails badly would otherwise decide alone.
+    weight = held.weight / (1 + relative.square().median(1).values / 9)
+    gram = ((relative * weight[:, None]).T @ relative).cpu().double()
+    gram = gram / gram.diagonal().min().clamp_min(1e-300)
+    rows, pull = float(held.weight.sum()), _PRIOR_ROWS * prior.cpu().double()
+    weights = _simplex_minimum(gram, rows, pull).to(prior)
+    return torch.where(weights < min(_NEGLIGIBLE, float(weights.max())), 0, weights)
+
+
+def _simplex_minimum(gram: Tensor, rows: float, pull: Tensor) -> Tensor:
+    """Minimise `rows/2 log(w'Gw) - Σ pull log w` over the simplex."""
+    G, strength = gram.numpy(), pull.numpy() + 1e-3
+
+    def loss(w: np.ndarray) -> tuple[float, np.ndarray]:
+        # The loss is made scale-free, so that box bounds stand in for the simplex.
+        error, total = w @ G @ w + 1e-12, rows + strength.sum()
+        value = rows / 2 * math.log(error) - strength @ np.log(w)
+        value += (strength.sum() - rows) * math.log(w.sum())
+        gradient = rows * G @ w / error - strength / w + (strength.sum() - rows) / w.sum()
+        return value / total, gradient / total
+
+    start = 0.02 + (np.diagonal(G) == np.diagonal(G).min())
+    best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=[(1e-4, 2)] * len(G)).x
+    return gram.new_tensor(best / best.sum())
+
+
+WEIGHTINGS: dict[str, Weighting] = {
+    "stacking": stacking,
+    "bayes": bayes,
+    "uniform": uniform,
+    "likelihood": likelihood,
+    "bic": bic,
+}

@@ -1,0 +1,80 @@
+"""state_dict, pickle, deepcopy and `.to()`."""
+
+import copy
+import io
+import pickle
+
+import pytest
+import torch
+from botorch.models import ModelListGP
+from botorch.models.transforms import Normalize
+from torch.testing import assert_close
+
+from botorch_mambo import AggregatedEmbeddedGP
+from tests.helpers import SAMPLES, fitted, hill, hill_data, moments, points
+
+X, Y, YVAR = hill_data()
+T = points(3, 4)
+
+
+@pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"max_rows": 16}])
+@pytest.mark.parametrize("Yvar", [YVAR, None])
+def test_state_dict_loads_into_another_seed(options, Yvar):
+    def build(seed):
+        return AggregatedEmbeddedGP(X, Y, Yvar, input_transform=Normalize(4), seed=seed, **options)
+
+    model, other = build(0).fit(), build(5)
+    other.posterior(T)
+    torch.save(model.state_dict(), file := io.BytesIO())
+    other.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    assert_close(*(moments(each, T, observation_noise=True) for each in (other, model)))
+
+
+def test_state_dict_loads_into_fewer_rows():
+    smaller = AggregatedEmbeddedGP(X[1:], Y[1:], YVAR[1:])
+    smaller.load_state_dict(fitted().state_dict())
+    assert_close(smaller.posterior(T).mean, fitted().posterior(T).mean, atol=0.02, rtol=0)
+
+
+@pytest.mark.parametrize("container", [ModelListGP, torch.nn.Sequential])
+def test_nested_loading(container):
+    model, other = fitted(), AggregatedEmbeddedGP(X, Y, YVAR, seed=3)
+    other.posterior(T)
+    container(other).load_state_dict(container(model).state_dict())
+    assert_close(moments(other, T), moments(model, T))
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m))])
+def test_copies_predict_the_same(duplicate):
+    model = fitted().condition_on_observations(T, hill(T) + 0.1)
+    expected = moments(model, T.clone().requires_grad_())
+    assert_close(moments(duplicate(model), T), expected)
+
+
+def test_changing_dtype_after_a_prediction():
+    model = fitted().condition_on_observations(T, hill(T) + 0.1)
+    expected = model.posterior(T).mean
+    single = model.to(torch.float32).posterior(T.float()).mean
+    assert_close(single, expected.float(), atol=0.03, rtol=0)
+    assert_close(model.double().posterior(T).mean, expected, atol=1e-4, rtol=0)
+
+
+def test_unusable_states_are_refused():
+    model = fitted()
+    state, expected = model.state_dict(), moments(model, T)
+    for wrong, message in [
+        (state | {"format_version": torch.tensor(99)}, "upgrade"),
+        ({k: v for k, v in state.items() if k != "states.0.members.1.theta"}, "lacks"),
+        (fitted(d=5).state_dict(), "numbers of inputs"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            model.load_state_dict(wrong)
+    assert_close(moments(model, T), expected)
+
+
+@pytest.mark.parametrize("name", ["adaptive", "paper", "pooled"])
+def test_format_1_sample_predicts_what_it_did(name):
+    sample = torch.load(SAMPLES / "models_v1.pt", weights_only=True)[name]
+    model = AggregatedEmbeddedGP(*sample["data"], **sample["options"])
+    model.load_state_dict(sample["state_dict"])
+    assert_close(moments(model, sample["X"]), sample["moments"], atol=1e-6, rtol=0)
