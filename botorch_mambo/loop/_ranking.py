@@ -1,0 +1,64 @@
+"""Which evaluated points look best, and how sure that is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from botorch_mambo.loop._ledger import Ledger
+from botorch_mambo.loop._space import Space
+from botorch_mambo.loop._surrogate import nugget_of
+from botorch_mambo.loop._targets import Summary, Warp
+from botorch_mambo.models import AggregatedEmbeddedGP
+
+_MAX_JUDGED = 400
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Points inside the bounds that have a value, best first, in warped units."""
+
+    points: np.ndarray
+    means: np.ndarray
+    sems: np.ndarray
+    variances: np.ndarray  # of one replication
+    summary: Summary
+    warp: Warp
+
+    @property
+    def best(self) -> tuple[float, float]:
+        """The leader's mean and standard error, unwarped."""
+        if not len(self.points):
+            return np.nan, np.nan
+        return self.warp.invert(float(self.means[0]), float(self.sems[0]))
+
+
+def rank(ledger: Ledger, space: Space, warp: Warp, model: AggregatedEmbeddedGP | None) -> Ranking:
+    """Rank by sample mean or, given a model, by what it and the sample mean say together."""
+    points, values = ledger.columns()
+    summary = Summary.of(points, warp(values))
+    rows = np.flatnonzero(summary.counts > 0)
+    rows = rows[space.contains(ledger.rows(summary.points[rows]))]
+    variances = summary.variances(shrink=model is not None)
+    if model is not None and len(rows) > _MAX_JUDGED:
+        hopeful = rows[summary.means[rows].argsort(kind="stable")[: _MAX_JUDGED // 2]]
+        replicated = rows[(-summary.counts[rows]).argsort(kind="stable")[: _MAX_JUDGED // 8]]
+        rows = np.unique(np.concatenate([hopeful, replicated, rows[-_MAX_JUDGED // 2 :]]))
+    means, errors = summary.means[rows], variances[rows] / summary.counts[rows]
+    if model is not None and len(rows) and not summary.is_noise_free:
+        X = space.to_unit(ledger.rows(summary.points[rows]))
+        posterior = model.posterior(X.unsqueeze(1))
+        predicted = -posterior.mean.flatten().cpu().double().numpy()
+        doubt = posterior.variance.flatten().cpu().double().numpy()
+        # The nugget is what the model misses at a point, which only its own values reveal.
+        # With no replication to tell the two apart, all of it is taken for noise.
+        missed = float(nugget_of(model)) if summary.freedom.any() else 0.0
+        trust = missed / (missed + errors + 1e-300)
+        means = predicted + trust * (means - predicted)
+        errors = (1 - trust) ** 2 * doubt + trust * errors
+    elif not summary.freedom.any():
+        errors = np.full(len(rows), np.nan)
+    order = means.argsort(kind="stable")
+    rows = rows[order]
+    return Ranking(
+        summary.points[rows], means[order], np.sqrt(errors[order]), variances[rows], summary, warp
+    )

@@ -1,0 +1,148 @@
+"""The loop's model: refitted as the data grow, and updated in between."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.exceptions.errors import ModelFittingError
+from botorch.exceptions.warnings import BotorchWarning, OptimizationWarning
+from torch import Tensor
+
+from botorch_mambo.loop._ledger import ADDED, INITIAL, Ledger
+from botorch_mambo.loop._options import Options
+from botorch_mambo.loop._space import Space
+from botorch_mambo.loop._targets import Summary, Warp
+from botorch_mambo.models import AggregatedEmbeddedGP
+from botorch_mambo.models._random import derive_seed
+from botorch_mambo.models._validation import leave_one_out
+
+NUMERICAL_FAILURES = (RuntimeError, ArithmeticError, np.linalg.LinAlgError, ModelFittingError)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model of the first `calls` calls, on the unit cube and on negated warped values."""
+
+    model: AggregatedEmbeddedGP
+    calls: int
+    warp: Warp
+    pooled: float
+    worst: float
+    span: float
+
+    def to_arrays(self) -> dict[str, Any]:
+        state = {key: tensor.cpu().numpy() for key, tensor in self.model.state_dict().items()}
+        return state | {"calls": self.calls}
+
+
+def warp_of(ledger: Ledger, calls: int, bends: bool) -> Warp:
+    _, values = ledger.columns(slice(calls))
+    stages = [ledger.orders[call.order].stage for call in ledger.calls[:calls]]
+    valid = ~np.isnan(values)
+    return Warp.of(values[valid], values[valid & np.isin(stages, [ADDED, INITIAL])], bends)
+
+
+class Surrogate:
+    """`fit` changes only in `keep`, so that looking at a result never alters a run."""
+
+    def __init__(self, ledger: Ledger, space: Space, options: Options, seed: int) -> None:
+        self._ledger, self._space, self._options, self._seed = ledger, space, options, seed
+        self.fit: Fit | None = None
+        self._latest: Fit | None = None
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        fit = self._unfitted(int(arrays["calls"]))
+        state = {key: torch.from_numpy(array) for key, array in arrays.items() if key != "calls"}
+        fit.model.load_state_dict(state)
+        self.fit = fit
+
+    def _unfitted(self, calls: int) -> Fit:
+        adaptive, tensor = self._options.adaptive, self._space.tensor
+        warp = warp_of(self._ledger, calls, bends=adaptive)
+        points, values = self._ledger.columns(slice(calls))
+        summary = Summary.of(points, warp(values))
+        worst = float(np.nanmax(summary.means))
+        span = worst - float(np.nanmin(summary.means))
+        if not span:  # Failures must still look worse than the one value seen.
+            worst, span = worst + 1, 1.0
+        y, noise = summary.rows(summary.variances(shrink=adaptive), worst, span)
+        model = AggregatedEmbeddedGP(
+            self._space.to_unit(self._ledger.rows(summary.points)),
+            tensor(-y[:, None]),
+            tensor(noise[:, None]) if adaptive or summary.freedom.any() else None,
+            outcome_transform=None,
+            preset=self._options.preset,
+            seed=derive_seed(self._seed, 0, calls),
+            **self._options.model_options,
+        )
+        return Fit(model, calls, warp, summary.pooled, worst, span)
+
+    def _is_stale(self, fit: Fit) -> bool:
+        every = self._options.refit_every
+        if every is None:
+            # A fit costs about n³ up to the block size, so the gap grows as n², to a tenth of n.
+            n = fit.calls
+            every = int(n * min(0.1, n / 8000)) if self._options.adaptive else 1
+        return len(self._ledger.calls) - fit.calls >= max(every, 1)
+
+    def current(self) -> Fit:
+        """The kept fit if it is recent enough, else a new one."""
+        if self.fit is not None and not self._is_stale(self.fit):
+            return self.fit
+        calls = len(self._ledger.calls)
+        if self._latest is None or self._latest.calls != calls:
+            self._latest = self._refit(calls)
+        return self._latest
+
+    def _refit(self, calls: int) -> Fit:
+        fit = self._unfitted(calls)
+        for start in [self.fit.model, None] if self.fit else [None]:
+            try:
+                fit.model.fit(warm_start=start, progress=False)
+                return fit
+            except NUMERICAL_FAILURES as error:
+                fallback = "fitting afresh" if start else "going on with untuned hyperparameters"
+                warnings.warn(
+                    f"The model's fit failed ({error}); {fallback}.",
+                    OptimizationWarning,
+                    stacklevel=2,
+                )
+        return fit
+
+    def keep(self, fit: Fit) -> None:
+        first, self.fit = self.fit is None, fit
+        if first:
+            _check_first_model(fit.model)
+
+    def updated(self, fit: Fit) -> AggregatedEmbeddedGP:
+        """The fit's model, conditioned on the calls made since."""
+        points, values = self._ledger.columns(slice(fit.calls, None))
+        if not len(points):
+            return fit.model
+        # Until the next fit, a value beyond all that it saw counts as only a little worse.
+        summary = Summary.of(points, np.minimum(fit.warp(values), fit.worst + fit.span))
+        y, noise = summary.rows(np.full(len(summary.points), fit.pooled), fit.worst, fit.span)
+        X = self._space.to_unit(self._ledger.rows(summary.points))
+        Y, Yvar = (self._space.tensor(column[:, None]) for column in (-y, noise))
+        return fit.model._conditioned(X, Y, Yvar, as_data=True)
+
+
+def nugget_of(model: AggregatedEmbeddedGP) -> Tensor:
+    state = model._states[0]
+    return state.nugget * state.scaling.y_std**2
+
+
+def _check_first_model(model: AggregatedEmbeddedGP) -> None:
+    observed, predicted, sd = leave_one_out(model._ensembles()[0])
+    misses = int(((observed - predicted).abs() > 3 * sd).sum())
+    if misses > max(1, len(observed) / 10):
+        warnings.warn(
+            f"The first model fails cross-validation: {misses} of {len(observed)} points lie more "
+            "than 3 standard deviations from their predictions. The run goes on. If it stalls, "
+            "raise `initial_points`, return the logarithm of a skewed objective, or use the "
+            "adaptive preset.",
+            BotorchWarning,
+            stacklevel=2,
+        )

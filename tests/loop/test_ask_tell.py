@@ -1,0 +1,155 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from botorch.exceptions import BotorchError, BotorchWarning
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import cdist, pdist
+
+from botorch_mambo import AggregatedEmbeddedGP, MamBO
+from tests.helpers import BOX, bowl, drive, noisy_bowl, points, trace
+
+X = points(14, 3).numpy()
+Y = np.array([[noisy_bowl(x, 2 * i + r) for r in range(2)] for i, x in enumerate(X)])
+
+
+def started(**options):
+    loop = MamBO(BOX, seed=0, **options)
+    loop.add(X, Y)
+    return loop
+
+
+def test_added_data_replaces_the_design():
+    (request, *_) = started().ask()
+    assert bowl(request.x) < 0.05
+
+
+@pytest.mark.parametrize(
+    "convert", [lambda a: a.tolist(), torch.tensor, pd.DataFrame, lambda a: list(torch.tensor(a))]
+)
+def test_kinds_of_table_give_the_same_run(convert):
+    loop = MamBO(BOX, seed=0)
+    loop.add(convert(X), convert(Y))
+    assert loop.ask()[0].x.tolist() == started().ask()[0].x.tolist()
+
+
+def test_integers_series_repeats_and_unequal_counts():
+    loop = MamBO([(0, 9), (0, 9)], seed=0, preset="paper")
+    loop.add(np.array([[1, 2], [3, 4], [1, 2]]), pd.Series([5, 7, 9]))
+    loop.add([[5, 5], [20, 20]], [[1, 2, 6], [-50]])
+    result = loop.result()
+    assert (result.x.tolist(), result.mean, result.n_evaluations) == ([5, 5], 3, 7)
+    assert len(result.model.train_inputs[0]) == 4
+
+
+@pytest.mark.parametrize("n", [1, 2])
+def test_a_result_from_one_or_two_rows(n):
+    loop = MamBO(BOX)
+    loop.add(X[:n], Y[:n, 0])
+    assert loop.result().x.tolist() == X[Y[:n, 0].argmin()].tolist()
+
+
+def test_results_come_late_out_of_order_and_in_part():
+    loop = MamBO(BOX, seed=0, replications=3)
+    first, second = loop.ask(2)
+    loop.tell(second.id, [1.0, None])
+    loop.tell(first, 2.0)
+    assert [(r.id, r.replications, r.seeds) for r in loop.pending] == [
+        (first.id, 2, first.seeds[1:]),
+        (second.id, 1, second.seeds[2:]),
+    ]
+    drive(loop, asks=10)
+    loop.tell(first, np.array([3.0, 4.0]))
+    assert [e.value for e in loop.result().history if e.request == first.id] == [2, 3, 4]
+
+
+def test_refused_input_changes_nothing():
+    loop, twin = started(), started()
+    request = loop.ask()[0]
+    twin.ask()
+    for attempt, message in [
+        (lambda: loop.tell(999, [1.0]), "unknown"),
+        (lambda: loop.tell(0, [1.0]), "already answered"),
+        (lambda: loop.tell(request, [1.0, 2.0]), "values"),
+        (lambda: loop.tell(request, ["high"]), "values"),
+        (lambda: loop.add(X[:, :2], Y), "`X`.*n x 3"),
+        (lambda: loop.add(X * np.nan, Y), "`X.*NaN"),
+        (lambda: loop.add(X, Y[:5]), "`Y`"),
+        (lambda: loop.add(X, Y * np.nan), "`Y`.*NaN"),
+        (lambda: loop.add(np.broadcast_to(0.0, (10**8, 3)), Y), "`X`.*limits"),
+        (lambda: loop.ask(0), "`q`"),
+    ]:
+        with pytest.raises((ValueError, BotorchError), match=message):
+            attempt()
+    assert trace(drive(loop, asks=2).result()) == trace(drive(twin, asks=2).result())
+
+
+def test_no_result_before_a_value():
+    with pytest.raises(RuntimeError, match="no result yet"):
+        MamBO(BOX).result()
+
+
+def test_looking_at_the_result_does_not_change_the_run():
+    watched = MamBO(BOX, seed=0, refit_every=3)
+    for _ in range(18):
+        drive(watched, asks=1).result()
+    unwatched = drive(MamBO(BOX, seed=0, refit_every=3), asks=18)
+    assert trace(watched.result()) == trace(unwatched.result())
+
+
+def test_without_a_budget_the_mean_is_shrunk():
+    rng, loop = np.random.default_rng(0), MamBO(BOX, seed=0)
+    values = rng.normal(size=(60, 2))
+    loop.add(rng.random((60, 3)), values)
+    result = loop.result()
+    assert values.mean(1).min() < -1.3 and abs(result.mean) < min(0.6, 3 * result.sem)
+
+
+def test_large_batches_are_diverse_and_respect_pending_points():
+    loop = started()
+    first, second = (np.array([r.x for r in loop.ask(100)[:100]]) for _ in range(2))
+    assert first.shape == (100, 3) and pdist(first).min() > 0 and cdist(first, second).min() > 0
+    assert np.median(pdist(first[:, :2])) > 0.05
+    assert np.median([bowl(x) for x in first]) < np.median([bowl(x) for x in X])
+
+
+def test_a_pending_point_pushes_the_next_one_away():
+    loop = MamBO([(0.0, 1.0)], seed=0, initial_points=4)
+    loop.add([0.0, 0.3, 0.7, 1.0], [[1.0] * 2, [0.2] * 2, [0.2] * 2, [1.0] * 2])
+    first, second = (loop.ask()[0].x[0] for _ in range(2))
+    assert abs(second - first) > 0.01
+
+
+def test_updates_between_refits_use_the_new_values(monkeypatch):
+    loop = started(refit_every=1000)
+    loop.ask()
+    monkeypatch.setattr(AggregatedEmbeddedGP, "fit", lambda *a, **k: pytest.fail("refitted"))
+    loop.add([[0.95, 0.05, 0.5]], [[-3.0] * 60])
+    assert loop.result().x.tolist() == [0.95, 0.05, 0.5]
+
+
+def test_a_poor_first_model_warns_with_advice():
+    def blind(X, y, generator):
+        return torch.eye(3)[:, 2:]
+
+    loop = MamBO(
+        BOX, seed=0, preset="paper", model_options={"embedding": blind, "num_submodels": 6}
+    )
+    many = points(60, 3).numpy()
+    loop.add(many, [[bowl(x)] * 2 for x in many])
+    with pytest.warns(BotorchWarning, match="cross-validation.*initial_points"):
+        loop.ask()
+
+
+@given(
+    st.lists(st.tuples(st.floats(-1e6, 1e6), st.floats(1e-3, 1e6)), min_size=1, max_size=5),
+    st.integers(1, 6),
+    st.sampled_from(["adaptive", "paper"]),
+)
+def test_candidates_stay_in_bounds(ranges, q, preset):
+    low, width = np.array(ranges).T
+    loop = MamBO(np.stack([low, low + width]), seed=0, preset=preset, initial_points=3)
+    drive(loop, lambda x, seed: ((x - low) / width).sum(), asks=5, q=q)
+    asked = np.array([e.x for e in loop.result().history])
+    assert (asked >= low).all() and (asked <= low + width).all()

@@ -1,0 +1,96 @@
+import itertools
+
+import numpy as np
+import pytest
+from botorch.exceptions import BotorchWarning, OptimizationWarning
+
+from botorch_mambo import AggregatedEmbeddedGP
+from botorch_mambo.loop._targets import ceiling_of
+from tests.helpers import bowl, noisy_bowl, run, trace
+
+
+def raising_at(call, error):
+    calls = itertools.count(1)
+
+    def objective(x, seed):
+        if next(calls) == call:
+            raise error
+        return noisy_bowl(x, seed)
+
+    return objective
+
+
+@pytest.mark.parametrize("failure", [np.nan, np.inf, -np.inf, None])
+def test_failed_calls_count_and_steer_the_search_away(failure):
+    # The slope leads straight into the region that fails.
+    result = run(lambda x: failure if x[0] > 0.6 else (x[1] - 0.5) ** 2 - x[0], budget=60)
+    late = [np.isnan(e.value) for e in result.history[-30:]]
+    assert result.n_evaluations == 60 and any(np.isnan(e.value) for e in result.history)
+    assert result.mean < -0.5 and np.mean(late) < 0.6
+
+
+def test_penalties_do_not_blind_the_model():
+    result = run(lambda x, seed: 1e10 if x[2] > 0.7 else noisy_bowl(x, seed), budget=50)
+    assert any(e.value == 1e10 for e in result.history)
+    assert bowl(result.x) < 0.02 and result.mean < 0.1
+
+
+@pytest.mark.parametrize(
+    ("values", "ceiling"),
+    [
+        ([1, 2, 3, 4, 1e10, 1e10], 4),
+        ([1, 2, 3] + [1e10] * 7, 3),
+        ([1, 2, 3, 4, 300], 300),
+        ([5, 5, 5], 5),
+        ([0, 0, 0, 0, 1], 1),
+        ([*range(1, 12), 0, 1e-12, 2e-12, 3e-12, 4e-12], 11),
+        ([*range(1, 12), 50, 1e10], 50),
+    ],
+)
+def test_what_counts_as_a_penalty(values, ceiling):
+    values = np.array(values, dtype=float)
+    assert ceiling_of(values, spread_out=values[:10]) == ceiling
+
+
+def test_an_exception_is_raised_with_the_data():
+    with pytest.raises(KeyError, match="boom") as caught:
+        run(raising_at(20, KeyError("boom")), catch=ValueError)
+    assert trace(caught.value.partial_result) == trace(run())[:19]
+
+
+def test_a_named_exception_is_a_failed_call():
+    result = run(raising_at(20, KeyError()), catch=(LookupError,))
+    assert [i for i, e in enumerate(result.history) if np.isnan(e.value)] == [19]
+
+
+def test_ctrl_c_returns_everything():
+    with pytest.warns(BotorchWarning, match="Interrupted"):
+        result = run(raising_at(20, KeyboardInterrupt()))
+    assert result.stop_reason == "interrupt" and trace(result) == trace(run())[:19]
+
+
+def test_all_failing_stops_early_and_says_so():
+    with pytest.raises(RuntimeError, match="first 10 calls.*all failed") as caught:
+        run(lambda x: 1 / 0, budget=500, catch=ZeroDivisionError)
+    assert isinstance(caught.value.__cause__, ZeroDivisionError)
+
+
+def test_several_values_from_one_call_are_refused():
+    with pytest.raises(ValueError, match="objective.*3 numbers"):
+        run(lambda x: x)
+
+
+def broken(*args, **kwargs):
+    raise RuntimeError("not positive definite")
+
+
+def test_a_failed_fit_warns_and_the_run_goes_on(monkeypatch):
+    monkeypatch.setattr(AggregatedEmbeddedGP, "fit", broken)
+    with pytest.warns(OptimizationWarning, match="fit failed"):
+        result = run()
+    assert result.n_evaluations == 30 and bowl(result.x) < 0.05
+
+
+def test_a_failed_search_warns_and_the_run_goes_on():
+    with pytest.warns(OptimizationWarning, match="search failed"):
+        assert run(acquisition=broken).n_evaluations == 30

@@ -1,0 +1,195 @@
+import itertools
+import multiprocessing
+import os
+import resource
+import shutil
+import signal
+import sqlite3
+import threading
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from botorch_mambo import MamBO, StorageError
+from tests.helpers import BOX, SAMPLES, drive, noisy_bowl, run, trace
+
+# Children start from a server that has imported torch once.
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(["tests.helpers"])
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.db"
+
+
+def in_child(function, *arguments):
+    child = CONTEXT.Process(target=function, args=arguments)
+    child.start()
+    child.join(120)
+    return child.exitcode
+
+
+def stored_calls(path):
+    with closing(sqlite3.connect(path)) as database:
+        return database.execute("SELECT count(*) FROM calls").fetchone()[0]
+
+
+def run_until_killed(path, call, delay):
+    calls = itertools.count(1)
+
+    def objective(x, seed):
+        if next(calls) == call:
+            timer = threading.Timer(delay, os.kill, (os.getpid(), signal.SIGKILL))
+            timer.start()
+            if not delay:
+                timer.join()
+        with open(path.with_suffix(".log"), "a") as log:
+            log.write(".")
+        return noisy_bowl(x, seed)
+
+    run(objective, budget=70, storage=path, refit_every=2)
+
+
+def test_a_run_killed_again_and_again_matches_an_unbroken_one(path):
+    """Kills land inside calls and, with a delay, inside fits, searches and writes."""
+    delays = [0, 0.001, 0, 0.002, 0, 0.004, 0.01, 0, 0.02, 0.04, 0, 0.08, 0.003, 0]
+    for kills, delay in enumerate(delays, 1):
+        assert in_child(run_until_killed, path, 1 + kills % 4, delay) == -signal.SIGKILL
+        made = len(path.with_suffix(".log").read_text())
+        assert made - sum(map(bool, delays[:kills])) <= stored_calls(path) <= made
+    resumed = run(budget=70, storage=path, refit_every=2)
+    unbroken = run(budget=70, refit_every=2)
+    assert trace(resumed) == trace(unbroken)
+    assert (resumed.mean, resumed.sem) == (unbroken.mean, unbroken.sem)
+
+
+@pytest.mark.parametrize("options", [{"preset": "paper"}, {"model_options": {"max_rows": 12}}])
+def test_other_models_resume_exactly_too(path, options):
+    for stop in (7, 19, 11):
+        calls = itertools.count(1)
+        run(budget=60, storage=path, callback=lambda e, c=calls, s=stop: next(c) == s, **options)
+    assert trace(run(budget=60, storage=path, seed=None, **options)) == trace(
+        run(budget=60, **options)
+    )
+
+
+def test_a_finished_run_spends_nothing_and_a_larger_budget_extends_it(path):
+    first = run(storage=path)
+    again = run(lambda x: pytest.fail("called"), storage=path)
+    assert (trace(again), again.mean) == (trace(first), first.mean)
+    longer = run(budget=45, storage=path)
+    assert trace(longer)[:30] == trace(first) and longer.n_evaluations == 45
+
+
+def test_unanswered_requests_are_reissued_and_data_is_added_once(path):
+    def script():
+        loop = MamBO(BOX, "maximize", storage=path, replications=3)
+        loop.add([[0.1, 0.2, 0.3]], [5.0])
+        return loop
+
+    with script() as loop:
+        first, second = loop.ask(2)
+        loop.tell(first, [0.0, None])
+    with script() as loop:
+        again = loop.ask()
+        assert [(r.id, r.seeds) for r in again] == [
+            (first.id, first.seeds[2:]),
+            (second.id, second.seeds),
+        ]
+        assert again[1].x.tolist() == second.x.tolist()
+        np.testing.assert_equal([e.value for e in loop.result().history], [5, 0, np.nan])
+
+
+def assert_refused(path, message, **arguments):
+    before = path.read_bytes()
+    with pytest.raises(StorageError, match=message):
+        MamBO(**({"bounds": BOX, "storage": path} | arguments))
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "other", [{"bounds": [(0, 2)] * 3}, {"direction": "maximize"}, {"seed": 5}, {"integer": [0]}]
+)
+def test_another_problem_is_refused(path, other):
+    run(budget=8, storage=path)
+    assert_refused(path, f"other `{next(iter(other))}`", **other)
+    assert run(budget=8, storage=path).n_evaluations == 8
+
+
+@pytest.mark.parametrize(
+    ("statement", "message"),
+    [
+        ("PRAGMA user_version = 2", "format 2.*Upgrade"),
+        ("PRAGMA application_id = 7", "another program"),
+        ("UPDATE calls SET value = 1 WHERE id = 3", "damaged"),
+        ("DELETE FROM requests WHERE id = 2", "damaged"),
+        ("DELETE FROM settings", "damaged"),
+        ("DROP TABLE points", "damaged"),
+    ],
+)
+def test_foreign_newer_and_edited_files_are_refused(path, statement, message):
+    run(budget=8, storage=path)
+    with closing(sqlite3.connect(path, isolation_level=None)) as database:
+        database.execute(statement)
+    assert_refused(path, message)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:5000] + b"\xff" * 8000 + data[13000:],
+        lambda data: b"x,y\n1,2\n",
+        lambda data: b"\n",
+    ],
+)
+def test_damaged_files_are_refused(path, damage):
+    run(budget=14, storage=path)
+    path.write_bytes(damage(path.read_bytes()))
+    assert_refused(path, "damaged")
+
+
+def test_a_missing_folder_is_named(tmp_path):
+    with pytest.raises(StorageError, match="folder"):
+        MamBO(BOX, storage=tmp_path / "absent" / "run.db")
+
+
+def expect_a_lock(path):
+    with pytest.raises(StorageError, match="in use"):
+        MamBO(BOX, storage=path)
+
+
+def test_a_second_writer_is_refused(path):
+    with MamBO(BOX, storage=path) as loop:
+        expect_a_lock(path)
+        assert in_child(expect_a_lock, path) == 0
+        drive(loop, asks=2)
+    assert stored_calls(path) == 4
+
+
+def fill_the_disk(path):
+    loop = drive(MamBO(BOX, storage=path), asks=2)
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (path.stat().st_size, limits[1]))
+    with pytest.raises(StorageError, match="disk may be full"):
+        loop.add(np.random.default_rng(0).random((2000, 3)), np.zeros(2000))
+    resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    loop.close()
+
+
+def test_a_full_disk_loses_nothing(path):
+    assert in_child(fill_the_disk, path) == 0
+    assert stored_calls(path) == 2004
+
+
+def test_format_1_sample_opens_whole_and_goes_on(path):
+    shutil.copy(SAMPLES / "run_v1.db", path)
+    with MamBO(BOX, storage=path) as loop:
+        history = loop.result().history
+        assert len(history) == 21 and history[0].stage == "added" and np.isnan(history[-1].value)
+        assert history[0].x.tolist() == [0.25, 0.5, 0.75] and history[0].value == 0.125
+        assert loop.pending and loop._planner.surrogate.fit is not None
+    assert trace(run(budget=40, storage=path))[:21] == trace(loop.result())
