@@ -1,0 +1,50 @@
+"""The tutorials and the code in the docs run, and the package keeps its shape."""
+
+import ast
+import re
+
+import pytest
+
+from tests.helpers import ROOT, python
+
+PAGES = [
+    page
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+    if "```python" in page.read_text()
+]
+LAST_WORDS = {
+    "first_run": "overview.png",
+    "botorch_drop_in": "Thompson: regret",
+    "ax_replications": "loss",
+    "simulator_in_parallel": "centre of the box",
+    "large_data": "Result: minimum",
+    "own_embedding": "Result: minimum",
+}
+LAYERS = ["models", "acquisition", "loop", "ax"]
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("tutorials/*.py")))
+def test_tutorial(name, tmp_path):
+    assert LAST_WORDS[name] in python(
+        ROOT / "tutorials" / f"{name}.py", cwd=tmp_path, MAMBO_SHORT="1"
+    )
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+def test_code_in_the_docs(page, tmp_path):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    assert python("-c", "\n".join(blocks), cwd=tmp_path)
+
+
+def test_importing_loads_no_extra():
+    loaded = python("-c", "import sys, botorch_mambo; print(*sys.modules)").split()
+    assert "botorch" in loaded and not {"ax", "matplotlib", "dask", "distributed"} & set(loaded)
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_imports_run_one_way(layer):
+    above = tuple(f"botorch_mambo.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
+    for path in (ROOT / "botorch_mambo" / layer).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert not node.module.startswith(above), path

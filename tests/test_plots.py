@@ -1,0 +1,65 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import torch
+
+from botorch_mambo import plots
+from tests.helpers import fitted, noisy_bowl, run
+
+
+@pytest.fixture(scope="module")
+def result():
+    def objective(x, seed):
+        return None if x[3] > 0.9 else 100 + noisy_bowl(x * [1, 0.8, 1, 1], seed)
+
+    return run(objective, [(0, 1), (0.5, 1), (0, 1), (0, 1)], 60)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", plots.__all__)
+def test_each_draws_on_the_axes_it_is_given(result, name):
+    figure, ax = plt.subplots()
+    assert getattr(plots, name)(result, ax) is ax and ax.has_data() and ax.get_xlabel()
+    figure.canvas.draw()
+
+
+def test_progress_shows_the_history(result):
+    line = plots.plot_progress(result).lines[0]
+    np.testing.assert_equal(line.get_ydata(), [e.best for e in result.history])
+
+
+def test_importance_bars_cover_all_inputs(result):
+    ax = plots.plot_importance(result, top=2)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["x0", "x1", "other 2"]
+    assert sum(bar.get_width() for bar in ax.patches) == pytest.approx(1)
+
+
+def test_submodel_bars_are_the_weights():
+    model = fitted()
+    widths = [bar.get_width() for bar in plots.plot_submodels(model).patches]
+    assert widths == pytest.approx(sorted(model.weights.tolist(), reverse=True))
+
+
+def test_cross_validation_is_in_the_objectives_units(result):
+    observed, predicted = plots.plot_cross_validation(result).collections[1].get_offsets().T
+    assert observed.min() > 99.9 and 0 < np.median(abs(observed - predicted)) < 0.05
+
+
+def test_replications_add_up(result):
+    dots, star = plots.plot_replications(result).collections
+    assert dots.get_offsets()[:, 1].sum() == np.isfinite([e.value for e in result.history]).sum()
+    assert star.get_offsets()[0, 1] >= 5
+
+
+def test_the_slice_is_the_posterior(result):
+    (line,) = [each for each in plots.plot_slice(result).lines if "aggregate" in each.get_label()]
+    grid, mean = line.get_data()
+    X = torch.tensor(result.x).repeat(len(grid), 1)
+    X[:, 0] = torch.tensor(grid)
+    np.testing.assert_allclose(mean, result.model.posterior(X).mean[:, 0])
+    assert grid[mean.argmin()] == pytest.approx(0.3, abs=0.08)
