@@ -1,0 +1,69 @@
+"""TuRBO-1 (Eriksson et al., 2019): Thompson sampling in one trust region, with restarts."""
+
+import math
+
+import torch
+from botorch.generation import MaxPosteriorSampling
+from botorch.models import SingleTaskGP
+from botorch.models.model import Model
+from gpytorch.constraints import Interval
+from gpytorch.kernels import MaternKernel, ScaleKernel
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from benchmarks.methods.stock import (
+    INITIAL_POINTS,
+    best_by_model,
+    fit_model,
+    initial_design,
+    negated_means,
+)
+from benchmarks.trial import Trial
+
+_BATCH = 5
+
+
+def _local_model(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> SingleTaskGP:
+    kernel = MaternKernel(ard_num_dims=X.shape[1], lengthscale_constraint=Interval(0.005, 2.0))
+    scaled = ScaleKernel(kernel, outputscale_constraint=Interval(0.05, 20.0))
+    scaled.outputscale, kernel.lengthscale = 1.0, 0.5
+    return SingleTaskGP(X, Y, Yvar, covar_module=scaled)
+
+
+def _thompson_batch(model: Model, centre: Tensor, length: float, q: int) -> Tensor:
+    d = len(centre)
+    lengthscales = model.covar_module.base_kernel.lengthscale.detach()[0]
+    half = length / 2 * lengthscales / lengthscales.log().mean().exp()
+    low, high = (centre - half).clamp(0, 1), (centre + half).clamp(0, 1)
+    count = min(100 * d, 5000)
+    moved = low + (high - low) * SobolEngine(d, scramble=True).draw(count).to(centre)
+    changed = torch.rand_like(moved) < 20 / d
+    changed[torch.arange(count), torch.randint(d, (count,))] |= ~changed.any(1)
+    with torch.no_grad():
+        return MaxPosteriorSampling(model, replacement=False)(moved.where(changed, centre), q)
+
+
+def turbo(trial: Trial, replications: int) -> None:
+    patience = math.ceil(max(4, trial.dim) / _BATCH)
+    earlier: list[tuple[float, Tensor]] = []
+    while trial.remaining >= replications:
+        X = initial_design(trial.bounds, trial.seed + 1000 * len(earlier))
+        X = X[: min(INITIAL_POINTS, trial.remaining // replications)]
+        values = [trial.observe(x, replications) for x in X]
+        length, streak = 0.8, 0
+        while True:
+            Y, Yvar = negated_means(values)
+            model = fit_model(X, Y, Yvar, _local_model)
+            centre = best_by_model(model, X)
+            leader = (model.posterior(centre[None]).mean.item(), centre)
+            trial.recommend(max([*earlier, leader], key=lambda entry: entry[0])[1])
+            q = min(_BATCH, trial.remaining // replications)
+            if length < 2**-7 or not q:
+                break
+            X = torch.cat([X, _thompson_batch(model, centre, length, q)])
+            values += [trial.observe(x, replications) for x in X[-q:]]
+            improved = negated_means(values[-q:])[0].max() > Y.max() + 1e-3 * Y.max().abs()
+            streak = max(streak, 0) + 1 if improved else min(streak, 0) - 1
+            if streak in (3, -patience):
+                length, streak = min(2 * length, 1.6) if improved else length / 2, 0
+        earlier.append(leader)

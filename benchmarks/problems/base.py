@@ -1,0 +1,18 @@
+"""What every benchmark problem offers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass
+class Problem:
+    """A noisy minimisation problem on the unit cube."""
+
+    dim: int
+    active_dim: int
+    observe: Callable[[Tensor], float]
+    score: Callable[[Tensor], float]  # regret where the optimum is known, else the mean value
+    test_score: Callable[[Tensor], float] | None = None
+    offset: float = 0.0  # the mean value less the score

@@ -1,0 +1,58 @@
+"""Real simulators: SimOpt's activity network and MuJoCo's HalfCheetah."""
+
+import itertools
+from collections.abc import Callable
+from statistics import fmean
+
+import numpy as np
+from torch import Tensor
+
+from benchmarks.problems.base import Problem
+
+
+def _simulator(dim: int, simulate: Callable[[Tensor, int], float], seed: int, n: int) -> Problem:
+    """Score on streams 0 to n - 1, which no optimiser sees."""
+    streams = itertools.count(100_000 * (seed + 1))
+    return Problem(
+        dim,
+        dim,
+        observe=lambda x: simulate(x, next(streams)),
+        score=lambda x: fmean(simulate(x, stream) for stream in range(n)),
+    )
+
+
+def activity_network(seed: int) -> Problem:
+    """SAN-1 on 52 nodes, each joined to the next two; 101 mean durations in [0.01, 10]."""
+    from mrg32k3a.mrg32k3a import MRG32k3a
+    from simopt.models.san import SANLongestPath
+
+    arcs = [(i, j) for i in range(1, 52) for j in (i + 1, i + 2) if j <= 52]
+    network = SANLongestPath(
+        model_fixed_factors={"num_nodes": 52, "arcs": arcs, "arc_means": (1.0,) * len(arcs)}
+    )
+    network.factors["arc_costs"] = (1.0,) * len(arcs)
+
+    def simulate(x: Tensor, stream: int) -> float:
+        means = tuple((0.01 + 9.99 * x).tolist())
+        network.model.factors["arc_means"] = means
+        network.model.before_replicate([MRG32k3a(s_ss_sss_index=[0, stream, 0])])
+        return float(network.replicate(means).objectives[0].value())
+
+    return _simulator(len(arcs), simulate, seed, 200)
+
+
+def half_cheetah(seed: int) -> Problem:
+    """Minus the return of a linear policy with weights in [-1, 1], over 1,000 steps."""
+    import gymnasium
+
+    env = gymnasium.make("HalfCheetah-v5").unwrapped
+
+    def simulate(x: Tensor, stream: int) -> float:
+        policy = (2 * x.cpu().numpy() - 1).reshape(6, 17)
+        state, total = env.reset(seed=stream)[0], 0.0
+        for _ in range(1000):
+            state, reward, *_ = env.step(np.clip(policy @ state, -1, 1))
+            total += float(reward)
+        return -total
+
+    return _simulator(102, simulate, seed, 10)

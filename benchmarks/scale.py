@@ -1,0 +1,181 @@
+"""Time, memory, error and coverage as n and d grow. Each case runs in a process of its own."""
+
+import json
+import multiprocessing
+import resource
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from botorch.models import SingleTaskVariationalGP
+from botorch.models.model import Model
+from gpytorch.mlls import VariationalELBO
+from torch import Tensor
+
+from benchmarks.harness import RESULTS, run_cases, seeded_and_quiet, timed
+from benchmarks.methods.general import cma_es, random_search
+from benchmarks.methods.stock import fit_model
+from benchmarks.problems.synthetic import levy40, scored_by_regret
+from benchmarks.trial import Trial
+from botorch_mambo import AggregatedEmbeddedGP, MamBO
+from botorch_mambo.test_functions import Branin, EmbeddedProblem, Hartmann6
+
+FUNCTIONS = {
+    "hartmann6": Hartmann6,
+    "levy40": levy40,
+    "rotated-branin": partial(Branin, rotate=True),
+}
+SIZES = (200, 2000, 10_000, 20_000, 100_000)
+
+
+class Sample(NamedTuple):
+    """Uniform points with noise of 0.1 sd(f). A smaller sample is the start of a larger one."""
+
+    X: Tensor
+    Y: Tensor
+    Yvar: Tensor
+    test_X: Tensor
+    test_f: Tensor
+
+    @classmethod
+    def of(cls, problem: EmbeddedProblem, n: int, device: str) -> "Sample":
+        streams = [torch.Generator().manual_seed(seed) for seed in (11, 12, 13)]
+        test_X = torch.rand(2000, problem.dim, generator=streams[0], dtype=torch.double)
+        test_f = problem.evaluate_true(test_X)
+        X = torch.rand(n, problem.dim, generator=streams[1], dtype=torch.double)
+        noise = 0.1 * test_f.std() * torch.randn(max(SIZES), generator=streams[2])[:n]
+        Y = (problem.evaluate_true(X) + noise)[:, None]
+        Yvar = torch.full_like(Y, 0.01 * test_f.var())
+        return cls(*(tensor.to(device) for tensor in (X, Y, Yvar, test_X, test_f)))
+
+    def assess(self, model: Model, seconds: float) -> dict:
+        with torch.no_grad():
+            posterior = model.posterior(self.test_X)
+            error, sd = posterior.mean[:, 0] - self.test_f, posterior.variance[:, 0].sqrt()
+        return {
+            "seconds": seconds,
+            "rmse": float(error.square().mean().sqrt() / self.test_f.std()),
+            "coverage": float((error.abs() < 1.96 * sd).double().mean()),
+            "peak_gib": peak_gib(),
+        }
+
+
+def peak_gib() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def fit_ours(sample: Sample, **options: int) -> AggregatedEmbeddedGP:
+    """With a first prediction, so that no work is left out of the time."""
+    model = AggregatedEmbeddedGP(*sample[:3], seed=0, **options).fit(progress=False)
+    model.posterior(sample.test_X[:1])
+    return model
+
+
+def ours(function: str, n: int, device: str, **options: int) -> dict:
+    sample = Sample.of(FUNCTIONS[function](), n, device)
+    return sample.assess(*timed(partial(fit_ours, sample, **options)))
+
+
+def stock(function: str, device: str) -> dict:
+    sample = Sample.of(FUNCTIONS[function](), 2000, device)
+    return sample.assess(*timed(partial(fit_model, *sample[:3])))
+
+
+def variational(function: str, device: str) -> dict:
+    """500 inducing points and Adam on minibatches, for as long as our stored fit took."""
+    seconds = json.loads((RESULTS / "scale" / f"ours-{function}-20000.json").read_text())["seconds"]
+    sample = Sample.of(FUNCTIONS[function](), 20_000, device)
+    mean, sd = sample.Y.mean(), sample.Y.std()
+    Y = (sample.Y - mean) / sd
+    deadline = time.perf_counter() + seconds
+    model = SingleTaskVariationalGP(sample.X, Y, inducing_points=sample.X[:500].clone())
+    elbo = VariationalELBO(model.likelihood, model.model, num_data=len(Y)).train()
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.05)
+    while time.perf_counter() < deadline:
+        rows = torch.randint(len(Y), (512,))
+        optimizer.zero_grad()
+        (-elbo(model.model(sample.X[rows]), Y[rows, 0])).backward()
+        optimizer.step()
+    return sample._replace(test_f=(sample.test_f - mean) / sd).assess(model, seconds)
+
+
+def wide(d: int, device: str) -> dict:
+    problem = Branin(d)
+    sample = Sample.of(problem, 500, device)
+    model, seconds = timed(partial(fit_ours, sample))
+    top = model.feature_importance().importance.topk(2).indices
+    return sample.assess(model, seconds) | {
+        "found": set(top.tolist()) == set(problem.active.tolist())
+    }
+
+
+def warm_ask(device: str) -> dict:
+    problem = Hartmann6().to(device)
+    sample = Sample.of(Hartmann6(), 20_000, device)
+    loop, seconds = MamBO(problem.bounds, seed=0), []
+    loop.add(sample.X, sample.Y)
+    for _ in range(11):
+        requests, taken = timed(loop.ask)
+        seconds.append(taken)
+        for request in requests:
+            loop.tell(request, problem(request.x.expand(request.replications, -1)))
+    return {"first": seconds[0], "warm": sum(seconds[1:]) / 10}
+
+
+def whole_run(method: str, device: str) -> dict:
+    trial, memory = Trial(scored_by_regret(levy40()), 10_000, 0, device), {}
+    if method == "ours":
+        loop = MamBO(trial.bounds, seed=0, budget=trial.budget)
+        while requests := loop.ask(100):
+            for request in requests:
+                loop.tell(request, trial.observe(request.x, request.replications))
+            memory[-(-trial.calls // 2500) * 2500] = peak_gib()
+        trial.recommend(loop.result().x)
+    elif method == "random":
+        random_search(trial, 1)
+    else:
+        cma_es(trial, 1, population=100 if method == "cma-100" else None)
+    summary = trial.summary()
+    return {"regret": summary["score"][10_000], "seconds": summary["seconds"], "peak_gib": memory}
+
+
+def machine_rate(device: str) -> dict:
+    """The share of a fit that torch spends inside factorisations and matrix products."""
+    shares = {}
+    for n in (2000, 20_000):
+        sample = Sample.of(Hartmann6(), n, device)
+        with torch.profiler.profile() as profile:
+            _, seconds = timed(partial(fit_ours, sample))
+        words = ("mm", "cholesky", "triangular")
+        events = [e for e in profile.key_averages() if any(word in e.key for word in words)]
+        shares[n] = sum(event.self_cpu_time_total for event in events) / 1e6 / seconds
+    return shares
+
+
+def _in_child(case: Callable[[str], dict], device: str) -> dict:
+    torch.set_num_threads(1)
+    with seeded_and_quiet(0):
+        return case(device)
+
+
+def isolated(case: Callable[[str], dict], device: str) -> dict:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_in_child, case, device).result()
+
+
+CASES: dict[str, Callable[[str], dict]] = {
+    **{f"ours-{f}-{n}": partial(ours, f, n) for n in SIZES for f in FUNCTIONS},
+    **{f"stock-{f}": partial(stock, f) for f in FUNCTIONS},
+    **{f"variational-{f}": partial(variational, f) for f in FUNCTIONS},
+    **{f"rows-{r}": partial(ours, "hartmann6", 20_000, max_rows=r) for r in (500, 1000)},
+    **{f"wide-{d}": partial(wide, d) for d in (100, 1000, 10_000)},
+    "warm-ask": warm_ask,
+    **{f"run-{m}": partial(whole_run, m) for m in ("ours", "cma", "cma-100", "random")},
+    "machine-rate": machine_rate,
+}
+
+if __name__ == "__main__":
+    run_cases(__doc__, "scale", {name: partial(isolated, case) for name, case in CASES.items()})

@@ -1,0 +1,73 @@
+"""One run of one method: counts its calls, times it and scores its recommendations."""
+
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from benchmarks.problems import Problem
+
+CHECKPOINTS = (80, 120, 160, 200, 280, 360, 480, 600, 720, 880)
+
+
+class Trial:
+    """A method sees the problem only through `observe`, and answers through `recommend`."""
+
+    def __init__(self, problem: Problem, budget: int, seed: int, device: str = "cpu") -> None:
+        self.dim, self.active_dim = problem.dim, problem.active_dim
+        self.budget, self.seed = budget, seed
+        self.bounds = torch.tensor([[0.0], [1.0]], dtype=torch.double, device=device).repeat(
+            1, self.dim
+        )
+        self.calls = 0
+        self.reported: tuple[float, float] | None = None  # the mean and sem claimed at the end
+        self._problem = problem
+        self._answers: dict[int, Tensor] = {}
+        self._points: set[int] = set()
+        self._started = time.process_time()
+
+    @property
+    def remaining(self) -> int:
+        return self.budget - self.calls
+
+    @property
+    def checkpoint_due(self) -> bool:
+        return bool(self._open_checkpoints(self.calls))
+
+    def observe(self, x: Tensor, replications: int = 1) -> Tensor:
+        if replications > self.remaining:
+            raise RuntimeError("The method overspent its budget.")
+        started = time.process_time()
+        values = [self._problem.observe(x.detach().cpu()) for _ in range(replications)]
+        self.calls += replications
+        self._points.add(hash(tuple(x.tolist())))
+        self._started += time.process_time() - started
+        return x.new_tensor(values)
+
+    def recommend(self, x: Tensor, only_last: bool = False) -> None:
+        """Answer the checkpoints that the calls so far have reached."""
+        for checkpoint in self._open_checkpoints(self.calls)[-1 if only_last else 0 :]:
+            self._answers[checkpoint] = x.detach().cpu().clone()
+
+    def _open_checkpoints(self, calls: int) -> list[int]:
+        due = sorted({*CHECKPOINTS, self.budget})
+        return [c for c in due if c <= calls and c not in self._answers]
+
+    def summary(self) -> dict[str, Any]:
+        seconds = time.process_time() - self._started
+        summary: dict[str, Any] = {
+            "calls": self.calls,
+            "points": len(self._points),
+            "seconds": round(seconds, 2),
+            "score": {c: self._problem.score(x) for c, x in self._answers.items()},
+        }
+        if self._problem.test_score:
+            summary["test_score"] = {
+                c: self._problem.test_score(x) for c, x in self._answers.items()
+            }
+        if self.reported:
+            mean, summary["sem"] = self.reported
+            truth = summary["score"][self.budget] + self._problem.offset
+            summary["reported_error"] = mean - truth
+        return summary

@@ -1,0 +1,74 @@
+"""The benchmark problems are right, and each peer solves a problem that it should."""
+
+import json
+
+import cv2
+import numpy as np
+import pytest
+import torch
+
+from benchmarks import run
+from benchmarks.harness import seeded_and_quiet
+from benchmarks.methods import METHODS
+from benchmarks.problems import MAIN, PROBLEMS, Problem
+from benchmarks.problems.viola_jones import CASCADE, load_images, stage_scores, windows_of
+from benchmarks.trial import Trial
+
+
+def test_viola_jones_scorer_agrees_with_opencv():
+    windows = np.array([w for image in load_images(None)[0] for w in windows_of(image)])
+    scores, thresholds = stage_scores(windows)
+    cascade = cv2.CascadeClassifier(str(CASCADE))
+    expected = [len(cascade.detectMultiScale(window, minNeighbors=0)) > 0 for window in windows]
+    assert 100 < sum(expected) < len(expected) / 2
+    assert (scores >= thresholds - 1e-5).all(1).tolist() == expected
+
+
+def test_viola_jones_takes_a_folder(tmp_path, monkeypatch):
+    images, labels = load_images(None)
+    for i, (image, is_face) in enumerate(zip(images, labels, strict=True)):
+        (folder := tmp_path / ("faces" if is_face else "other")).mkdir(exist_ok=True)
+        cv2.imwrite(str(folder / f"{i:03}.png"), image)
+    defaults = torch.full((22,), 2 / 3)
+    expected = PROBLEMS["viola-jones"](0).score(defaults)
+    monkeypatch.setenv("MAMBO_FACES", str(tmp_path))
+    assert PROBLEMS["viola-jones"](0).score(defaults) == expected < 15
+
+
+@pytest.mark.parametrize("name", MAIN)
+def test_problems_are_seeded_and_noisy(name):
+    first, second = PROBLEMS[name](1), PROBLEMS[name](1)
+    x = 0.4 + 0.2 * torch.rand(first.dim, dtype=torch.double)
+    values = [first.observe(x) for _ in range(4)]
+    assert values[0] == second.observe(x) and len(set(values)) > 1
+
+
+@pytest.mark.parametrize(
+    ("method", "budget", "active"),
+    [
+        ("rembo-1", 26, 1),
+        ("hesbo-1", 26, 1),
+        ("alebo", 92, 1),
+        ("turbo-1", 45, 2),
+        ("stock-1", 26, 2),
+        ("optuna-1", 30, 2),
+        ("cma-1", 300, 2),
+    ],
+)
+def test_peers_solve_an_easy_problem(method, budget, active):
+    def height(x):
+        return float((x[:active] - 0.57).square().sum())
+
+    trial = Trial(Problem(3, active, height, height), budget, seed=0)
+    with seeded_and_quiet(0):
+        METHODS[method].run(trial)
+    assert trial.summary()["score"][budget] < height(torch.full((3,), 0.5)) / 20
+
+
+def test_the_runner_resumes(tmp_path, capsys):
+    arguments = "--problems branin --methods mambo paper random centre --seeds 1 --budget 40"
+    for expected_lines in (4, 0):
+        run.main([*arguments.split(), "--out", str(tmp_path)])
+        assert len(capsys.readouterr().out.splitlines()) == expected_lines
+    results = [json.loads(path.read_text()) for path in tmp_path.glob("branin/*.json")]
+    assert [result["calls"] for result in results] == [40] * 4
