@@ -33,12 +33,17 @@ def seeded_and_quiet(seed: int) -> Iterator[None]:
         yield
 
 
-def timed(function: Callable[[], Any]) -> tuple[Any, float]:
-    started = time.perf_counter()
-    value = function()
+def clock() -> float:
+    """CPU seconds, which on one thread are wall seconds less any wait for a core."""
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
-    return value, time.perf_counter() - started
+        return time.perf_counter()
+    return time.process_time()
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    started = clock()
+    return function(), clock() - started
 
 
 def run_cases(description: str, folder: str, cases: Mapping[str, Callable[[str], dict]]) -> None:

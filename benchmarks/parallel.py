@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from torch import Tensor
 
-from benchmarks.harness import run_cases, timed
+from benchmarks.harness import run_cases
 from botorch_mambo import minimize
 from botorch_mambo.test_functions import Hartmann6
 
@@ -22,10 +22,10 @@ def busy_share(device: str) -> dict:
         time.sleep(nap)
         return float(problem(x))
 
+    started = time.perf_counter()
     with ThreadPoolExecutor(WORKERS) as pool:
-        _, seconds = timed(
-            lambda: minimize(objective, problem.bounds, CALLS, 0, progress=False, executor=pool)
-        )
+        minimize(objective, problem.bounds, CALLS, seed=0, progress=False, executor=pool)
+    seconds = time.perf_counter() - started
     return {"busy": sum(naps) / WORKERS / seconds, "seconds": seconds}
 
 

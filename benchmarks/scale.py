@@ -3,7 +3,6 @@
 import json
 import multiprocessing
 import resource
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -15,7 +14,7 @@ from botorch.models.model import Model
 from gpytorch.mlls import VariationalELBO
 from torch import Tensor
 
-from benchmarks.harness import RESULTS, run_cases, seeded_and_quiet, timed
+from benchmarks.harness import RESULTS, clock, run_cases, seeded_and_quiet, timed
 from benchmarks.methods.general import cma_es, random_search
 from benchmarks.methods.stock import fit_model
 from benchmarks.problems.synthetic import levy40, scored_by_regret
@@ -90,11 +89,11 @@ def variational(function: str, device: str) -> dict:
     sample = Sample.of(FUNCTIONS[function](), 20_000, device)
     mean, sd = sample.Y.mean(), sample.Y.std()
     Y = (sample.Y - mean) / sd
-    deadline = time.perf_counter() + seconds
+    deadline = clock() + seconds
     model = SingleTaskVariationalGP(sample.X, Y, inducing_points=sample.X[:500].clone())
     elbo = VariationalELBO(model.likelihood, model.model, num_data=len(Y)).train()
     optimizer = torch.optim.Adam(model.parameters(), lr=0.05)
-    while time.perf_counter() < deadline:
+    while clock() < deadline:
         rows = torch.randint(len(Y), (512,))
         optimizer.zero_grad()
         (-elbo(model.model(sample.X[rows]), Y[rows, 0])).backward()

@@ -1,11 +1,11 @@
 """One run of one method: counts its calls, times it and scores its recommendations."""
 
-import time
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from benchmarks.harness import clock
 from benchmarks.problems import Problem
 
 CHECKPOINTS = (80, 120, 160, 200, 280, 360, 480, 600, 720, 880)
@@ -25,7 +25,7 @@ class Trial:
         self._problem = problem
         self._answers: dict[int, Tensor] = {}
         self._points: set[int] = set()
-        self._started = time.process_time()
+        self._started = clock()
 
     @property
     def remaining(self) -> int:
@@ -38,11 +38,11 @@ class Trial:
     def observe(self, x: Tensor, replications: int = 1) -> Tensor:
         if replications > self.remaining:
             raise RuntimeError("The method overspent its budget.")
-        started = time.process_time()
+        started = clock()
         values = [self._problem.observe(x.detach().cpu()) for _ in range(replications)]
         self.calls += replications
         self._points.add(hash(tuple(x.tolist())))
-        self._started += time.process_time() - started
+        self._started += clock() - started
         return x.new_tensor(values)
 
     def recommend(self, x: Tensor, only_last: bool = False) -> None:
@@ -55,7 +55,7 @@ class Trial:
         return [c for c in due if c <= calls and c not in self._answers]
 
     def summary(self) -> dict[str, Any]:
-        seconds = time.process_time() - self._started
+        seconds = clock() - self._started
         summary: dict[str, Any] = {
             "calls": self.calls,
             "points": len(self._points),

@@ -1,7 +1,7 @@
 """The model's data, transforms and learned state, as a torch module holds and moves them."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import torch
 from botorch.exceptions.errors import UnsupportedError
@@ -89,6 +89,12 @@ class EnsembleModule(GP, GPyTorchModel):
 
     def _set_transformed_inputs(self) -> None:
         """`train_inputs` stays as given; the ensembles hold the transformed copy."""
+
+    def set_train_data(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise UnsupportedError(
+            "The data cannot be replaced. Use `condition_on_observations`, or build a new model "
+            "and call `fit(warm_start=model)`."
+        )
 
     def _require_unbatched(self, what: str, alternative: str) -> None:
         if self.batch_shape:

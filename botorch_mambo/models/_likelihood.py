@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_mambo.models._kernels import correlation_and_slope, squared_distances
+from botorch_mambo.models._kernels import correlation_and_slope
 
 
 class _NegativeLogLikelihood(torch.autograd.Function):
@@ -14,8 +14,9 @@ class _NegativeLogLikelihood(torch.autograd.Function):
     def forward(
         ctx: Any, Z: Tensor, variance: Tensor, noise: Tensor, y: Tensor, basis: Tensor, kernel: str
     ) -> Tensor:
-        squared = squared_distances(Z, Z)
-        squared.diagonal(dim1=-2, dim2=-1).zero_()
+        squared = Z @ Z.mT
+        norms = squared.diagonal(dim1=-2, dim2=-1).clone()
+        squared.mul_(-2).add_(norms.unsqueeze(-1)).add_(norms.unsqueeze(-2))
         R, slope = correlation_and_slope(kernel, squared)
         K = (R * variance).baddbmm_(basis, basis.mT)
         K.diagonal(dim1=-2, dim2=-1).add_(noise)

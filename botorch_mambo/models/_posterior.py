@@ -90,7 +90,8 @@ def normal(
         if affine is not None:
             shift, scale = affine[0][..., i], affine[1][..., i]
             mean = torch.addcmul(shift, mean, scale)
-            if isinstance(covariance, DenseLinearOperator):
+            # A factor kept apart lets sampling add its jitter before scaling, as tiny Y needs.
+            if mean.shape[-1] == 1 and isinstance(covariance, DenseLinearOperator):
                 covariance = DenseLinearOperator(covariance.tensor * scale.square().unsqueeze(-1))
             else:
                 covariance = (

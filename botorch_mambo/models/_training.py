@@ -25,6 +25,7 @@ _FIRST_PASS_ROWS = 2000
 _HELD_OUT_ROWS = 4000
 _COLD_ITERATIONS = 40
 _WARM_ITERATIONS = 8
+_GROWTH = 0.02  # Rows growing by this share earn a full warm fit, with one new start.
 _FOLDS = 5
 
 
@@ -124,10 +125,15 @@ class Training:
 
     def _refine(self, i: int, rows: Tensor) -> Member:
         """Go on from the member at hand. On a warm fit, one in turn also tries a new start."""
-        weights = self.previous.weights if self.previous else ()
-        its_turn = self.previous is not None and i == self.fits % len(self.layout)
-        resting = not its_turn and i < len(weights) and weights[i] == 0
-        member = fit_member(self.members[i], self._blocks(rows), 0 if resting else _WARM_ITERATIONS)
+        iterations, its_turn = _WARM_ITERATIONS, False
+        if (previous := self.previous) is not None:
+            # The effort follows the growth of the data, not the number of fits.
+            before, now = (math.log(n) / _GROWTH for n in (previous.rows_seen, self.n))
+            its_turn = int(before) != int(now) and i == self.fits % len(self.layout)
+            iterations = min(iterations, 2 + int(iterations * abs(now - before)))
+            if not its_turn and i < len(previous.weights) and previous.weights[i] == 0:
+                iterations = 0
+        member = fit_member(self.members[i], self._blocks(rows), iterations)
         if its_turn and isinstance(member.projection, Sparse | LowRank):
             return max(member, self._fit_afresh(i, rows), key=lambda each: each.log_posterior)
         return member

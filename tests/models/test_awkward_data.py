@@ -24,6 +24,11 @@ def test_the_units_of_y_do_not_matter(scale, shift, transform):
     assert_close(found.variance / scale**2, expected.variance, atol=0, rtol=0.15)
 
 
+def test_samples_of_tiny_targets_stay_tiny():
+    model = AggregatedEmbeddedGP(X, 1e-9 * Y, seed=0).fit()
+    assert model.posterior(T.repeat(3, 1)).rsample().abs().max() < 1e-8
+
+
 def test_the_units_of_x_do_not_matter():
     scale, shift = torch.tensor([[1e-8, 1e7, 1, 1e3], [0, -1e9, 5, 0]]).double()
     model = AggregatedEmbeddedGP(X * scale + shift, Y, YVAR, seed=0).fit()

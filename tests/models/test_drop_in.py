@@ -147,6 +147,7 @@ def test_outcome_transforms():
     ("attempt", "alternative"),
     [
         (lambda: loo_cv(fitted()), "batch_cross_validation"),
+        (lambda: fitted().set_train_data(X, Y), "warm_start"),
         (lambda: fitted().train()(X), "model.fit"),
         (lambda: fitted(input_transform=Warp(4, [0])), "requires_grad_"),
         (lambda: AggregatedEmbeddedGP(X, TWO).submodels, "subset_output"),

@@ -1,0 +1,1 @@
+"""Redraws the tables and figures of the docs from the result files."""

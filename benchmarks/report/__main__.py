@@ -1,0 +1,25 @@
+"""Fill the marked tables of the README and the docs, and redraw docs/figures."""
+
+import argparse
+import re
+from pathlib import Path
+
+from benchmarks.harness import RESULTS
+from benchmarks.report import claims, figures, performance, quality
+from benchmarks.report.runs import Runs
+
+MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def redraw(results: Path, root: Path) -> None:
+    runs = Runs(results / "runs")
+    tables = quality.tables(runs) | claims.tables(runs) | performance.tables(results)
+    for page in [root / "README.md", *root.glob("docs/*.md")]:
+        page.write_text(MARKED.sub(lambda m: m[1] + tables[m[2]] + m[3], page.read_text()))
+    figures.draw_all(runs, results, root / "docs" / "figures")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--results", type=Path, default=RESULTS)
+    redraw(parser.parse_args().results, Path(__file__).parents[2])

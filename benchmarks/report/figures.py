@@ -1,0 +1,96 @@
+"""The figures of the docs."""
+
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from scipy.stats import t
+
+from benchmarks.methods import COSTLY, FULL, SLOW
+from benchmarks.problems import MAIN, SCORED_BY_VALUE
+from benchmarks.report.performance import load
+from benchmarks.report.runs import METHODS, Runs
+from benchmarks.scale import FUNCTIONS, SIZES
+
+_PALETTE = ["C3", "C1", "C0", "C9", "C4", "C2", "C7", "black", "C5", "C8", "C6", "gold", "navy"]
+COLOURS = dict(zip(METHODS, _PALETTE, strict=True))
+
+
+def _panels() -> tuple[Any, dict[str, Any]]:
+    figure, axes = plt.subplots(2, 5, figsize=(16, 7), layout="constrained")
+    for problem, ax in zip(MAIN, axes.flat, strict=True):
+        by_value = problem in SCORED_BY_VALUE
+        ax.set(title=problem, yscale="linear" if by_value else "log")
+        ax.set_ylabel("value" if by_value else "regret")
+    return figure, dict(zip(MAIN, axes.flat, strict=True))
+
+
+def curves(runs: Runs) -> Any:
+    """Means with 95% bands; of the logarithm where the score is a regret."""
+    figure, panels = _panels()
+    lines = {}
+    for problem, ax in panels.items():
+        forward, back = (np.array, np.array) if problem in SCORED_BY_VALUE else (np.log, np.exp)
+        for method in METHODS:
+            found = runs.best_setting(problem, method, COSTLY) or runs.best_setting(
+                problem, method, SLOW
+            )
+            if len(found) < 2:
+                continue
+            calls = sorted(map(int, set.intersection(*(set(run["score"]) for run in found))))
+            scores = forward([[run["score"][str(c)] for c in calls] for run in found])
+            mean = scores.mean(0)
+            half = t.ppf(0.975, len(found) - 1) * scores.std(0, ddof=1) / len(found) ** 0.5
+            style = {"color": COLOURS[method], "linewidth": 2.5 if method == "mambo" else 1.2}
+            (lines[method],) = ax.plot(calls, back(mean), **style)
+            ax.fill_between(
+                calls, back(mean - half), back(mean + half), fc=style["color"], alpha=0.12
+            )
+        ax.set_xlabel("calls")
+    if lines:
+        figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=len(lines))
+    return figure
+
+
+def boxes(runs: Runs, calls: int) -> Any:
+    figure, panels = _panels()
+    figure.suptitle(f"After {calls} calls, or {calls // 4} points of four replications")
+    for problem, ax in panels.items():
+        found = {m: scores for m in METHODS if len(scores := runs.scores(problem, m, calls))}
+        if found:
+            drawn = ax.boxplot(
+                list(found.values()), patch_artist=True, medianprops={"color": "black"}
+            )
+            for box, method in zip(drawn["boxes"], found, strict=True):
+                box.set(facecolor=COLOURS[method], alpha=0.6)
+            ax.set_xticks(range(1, len(found) + 1), list(found), rotation=60)
+    return figure
+
+
+def scale(cases: dict[str, dict]) -> Any:
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    for ax, key, label in zip(
+        axes, ("seconds", "rmse"), ("seconds to fit", "RMSE / sd(f)"), strict=True
+    ):
+        for i, function in enumerate(FUNCTIONS):
+            sizes = [n for n in SIZES if f"ours-{function}-{n}" in cases]
+            values = [cases[f"ours-{function}-{n}"][key] for n in sizes]
+            ax.plot(sizes, values, "o-", color=f"C{i}", label=function)
+            for peer, n, marker in (("stock", 2000, "x"), ("variational", 20_000, "+")):
+                if case := cases.get(f"{peer}-{function}"):
+                    ax.plot(n, case[key], marker, color=f"C{i}", markersize=10, markeredgewidth=2)
+        ax.set(xscale="log", yscale="log", xlabel="rows", ylabel=label)
+    axes[0].plot([], [], "kx", label="SingleTaskGP")
+    axes[0].plot([], [], "k+", label="SingleTaskVariationalGP")
+    axes[0].legend()
+    return figure
+
+
+def draw_all(runs: Runs, results: Path, folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    figures = {"curves": curves(runs), "scale": scale(load(results / "scale"))}
+    figures |= {f"boxes-{calls}": boxes(runs, calls) for calls in (SLOW, FULL)}
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png", dpi=90)
+        plt.close(figure)

@@ -1,0 +1,83 @@
+"""Tables of time, memory and scale."""
+
+import json
+from pathlib import Path
+
+from benchmarks.report.markdown import number, table
+from benchmarks.scale import FUNCTIONS, SIZES
+
+
+def load(folder: Path) -> dict[str, dict]:
+    return {path.stem: json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))}
+
+
+def _speed(cases: dict[str, dict]) -> str:
+    def against(case: dict, peer: str) -> str:
+        return f"{number(case[peer])} ({case[peer] / case['ours']:.1f}x)"
+
+    rows = [
+        [name[1:], c["ours"], against(c, "stock"), against(c, "optuna"), c["ours, default refits"]]
+        for name, c in cases.items()
+    ]
+    return table(["d", "Ours, refit every step", "Stock", "Optuna", "Ours, default refits"], rows)
+
+
+def _fits(cases: dict[str, dict]) -> str:
+    rows = []
+    for function in FUNCTIONS:
+        names = {f"ours-{function}-{n}": ("ours", n) for n in SIZES}
+        names[f"stock-{function}"] = ("SingleTaskGP", 2000)
+        names[f"variational-{function}"] = ("SingleTaskVariationalGP", 20_000)
+        for name, (model, n) in names.items():
+            if c := cases.get(name):
+                figures = [c["seconds"], f"{c['rmse']:.3f}", f"{c['coverage']:.3f}", c["peak_gib"]]
+                rows.append([function, model, f"{n:,}", *figures])
+    return table(
+        ["Function", "Model", "n", "Seconds", "RMSE / sd(f)", "Coverage", "Peak GiB"], rows
+    )
+
+
+def _pick(cases: dict[str, dict], labels: dict[str, str], *keys: str) -> list[list]:
+    return [
+        [label, *(cases[name][key] for key in keys)]
+        for name, label in labels.items()
+        if name in cases
+    ]
+
+
+def tables(results: Path) -> dict[str, str]:
+    scale = load(results / "scale")
+    sizes = {"rows-500": "500", "rows-1000": "1,000", "ours-hartmann6-20000": "2,000 (default)"}
+    widths = {f"wide-{d}": f"{d:,}" for d in (100, 1000, 10_000)}
+    runs = {
+        "run-ours": "ours, q = 100",
+        "run-cma": "CMA-ES, default population",
+        "run-cma-100": "CMA-ES, population 100",
+        "run-random": "random search",
+    }
+    memory = scale.get("run-ours", {}).get("peak_gib", {})
+    parallel = _pick(load(results / "parallel"), {"threads": "8 threads"}, "busy", "seconds")
+    return {
+        "speed": _speed(load(results / "speed")),
+        "fits": _fits(scale),
+        "max-rows": table(
+            ["`max_rows`", "Seconds", "RMSE / sd(f)"], _pick(scale, sizes, "seconds", "rmse")
+        ),
+        "wide": table(
+            ["d", "Seconds", "RMSE / sd(f)", "Both inputs found"],
+            _pick(scale, widths, "seconds", "rmse", "found"),
+        ),
+        "warm-ask": table(
+            ["n", "First ask, seconds", "Next ten, mean seconds"],
+            _pick(scale, {"warm-ask": "20,000"}, "first", "warm"),
+        ),
+        "whole-run": table(
+            ["Method", "Regret", "Seconds"], _pick(scale, runs, "regret", "seconds")
+        ),
+        "run-memory": table(["Calls", "Peak GiB"], [[f"{int(n):,}", g] for n, g in memory.items()]),
+        "machine-rate": table(
+            ["n", "Share of the fit"],
+            [[f"{int(n):,}", f"{share:.0%}"] for n, share in scale.get("machine-rate", {}).items()],
+        ),
+        "parallel": table(["Workers", "Share of time busy", "Seconds"], parallel),
+    }

@@ -1,0 +1,108 @@
+"""Tables of how good the answers are."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.stats import gmean, rankdata
+
+from benchmarks.methods import COSTLY, FULL, SLOW
+from benchmarks.problems import MAIN, SCORED_BY_VALUE
+from benchmarks.report.markdown import number, table
+from benchmarks.report.runs import METHODS, Runs
+
+ABLATIONS = ["mambo", "one-submodel", "random-embeddings", "equal-allocation", "no-allocation"]
+
+
+def medians(
+    runs: Runs, problems: Sequence[str], methods: Sequence[str], calls: int, key: str = "score"
+) -> str:
+    """Median and seed count, with the best of each row in bold. Methods not run are left out."""
+    methods = [m for m in methods if any(runs.best_setting(p, m, calls) for p in problems)]
+    rows = []
+    for problem in problems:
+        found = {m: s for m in methods if len(s := runs.scores(problem, m, calls, key))}
+        cells = {}
+        for method, scores in found.items():
+            is_best = np.median(scores) == min(map(np.median, found.values()))
+            bold = "**" * bool(is_best and len(found) > 1)
+            cells[method] = f"{bold}{number(np.median(scores))}{bold} ({len(scores)})"
+        if found:
+            rows.append([problem, *map(cells.get, methods)])
+    return table(["Problem", *methods], rows)
+
+
+def t_tests(runs: Runs) -> str:
+    columns = {
+        peer: [runs.verdict(problem, "mambo", peer, COSTLY) for problem in MAIN]
+        for peer in METHODS[1:]
+    }
+    columns = {peer: column for peer, column in columns.items() if any(column)}
+    return table(["mambo against", *columns], zip(MAIN, *columns.values(), strict=True))
+
+
+def summary(runs: Runs) -> str:
+    grid = {m: {p: runs.median(p, m, COSTLY) for p in MAIN} for m in METHODS}
+    complete = [m for m in METHODS if None not in grid[m].values()]
+    if "stock" not in complete:
+        return table([], [])
+    ranks = np.mean([rankdata([grid[m][p] for m in complete]) for p in MAIN], axis=0)
+    known = [problem for problem in MAIN if problem not in SCORED_BY_VALUE]
+    ratios = [float(gmean([grid[m][p] / grid["stock"][p] for p in known])) for m in complete]
+    rows = sorted(zip(complete, ranks.tolist(), ratios, strict=True), key=lambda row: row[1])
+    return table(["Method", "Mean rank on ten problems", "Regret / stock's, geometric mean"], rows)
+
+
+def seconds(runs: Runs) -> str:
+    rows = []
+    for method in [name + suffix for name in METHODS for suffix in ("", "-1")]:
+        found = [run for problem in MAIN for run in runs.by_pair.get((problem, method), [])]
+        if found and method != "centre":
+            columns = [
+                [run["calls"], run["seconds"], run["seconds"] / run["points"]] for run in found
+            ]
+            rows.append([method, len(found), *np.median(columns, axis=0).tolist()])
+    return table(["Method", "Runs", "Calls", "Seconds a run", "Seconds a new point"], rows)
+
+
+def swap(runs: Runs, theirs: str, ours: str, calls: int) -> str:
+    rows = []
+    for problem in ("branin", "hartmann6"):
+        for method in (theirs, ours):
+            if found := runs.reaching(problem, method, calls):
+                regrets = [run["score"][str(calls)] for run in found]
+                time = float(np.mean([run["seconds"] for run in found]))
+                spread = f"{number(min(regrets))} to {number(max(regrets))}"
+                rows.append([problem, method, len(found), float(np.median(regrets)), spread, time])
+    return table(["Problem", "Method", "Seeds", "Median regret", "Range", "Seconds a run"], rows)
+
+
+def convergence(runs: Runs) -> str:
+    rows = []
+    for method in ("paper", "mambo"):
+        found = runs.by_pair.get(("branin-2d", method), [])
+        for budget in sorted({run["budget"] for run in found}):
+            own = [run for run in found if run["budget"] == budget]
+            regret = float(np.median([run["score"][str(budget)] for run in own]))
+            errors = np.array([run["reported_error"] for run in own])
+            rows.append(
+                [method, budget, len(own), regret, errors.mean(), np.sqrt((errors**2).mean())]
+            )
+    header = ["Preset", "Calls", "Seeds", "Median regret", "Bias of `mean`", "RMS error of `mean`"]
+    return table(header, rows)
+
+
+def tables(runs: Runs) -> dict[str, str]:
+    return {
+        "headline": medians(runs, MAIN, ["mambo", "stock", "cma", "random"], COSTLY),
+        "at-200": medians(runs, MAIN, METHODS, SLOW),
+        "at-480": medians(runs, MAIN, METHODS, COSTLY),
+        "at-880": medians(runs, MAIN, METHODS, FULL),
+        "t-tests": t_tests(runs),
+        "summary": summary(runs),
+        "seconds": seconds(runs),
+        "test-error": medians(runs, ["viola-jones"], METHODS, COSTLY, "test_score"),
+        "swap": swap(runs, "stock", "swap", COSTLY),
+        "ax": swap(runs, "ax-default", "ax-mambo", 160),
+        "ablation": medians(runs, ["hartmann6-quiet", "hartmann6-loud"], ABLATIONS, COSTLY),
+        "convergence": convergence(runs),
+    }

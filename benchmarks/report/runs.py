@@ -1,0 +1,57 @@
+"""The optimisation runs on disk, and comparisons between them."""
+
+import json
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import ttest_ind
+
+FIRST_TUNING_SEED = 1000
+PAPER_PEERS = ["rembo", "hesbo", "turbo", "alebo", "saasbo"]
+TODAYS_PEERS = ["stock", "map-saas", "optuna", "cma", "random", "centre"]
+METHODS = ["mambo", "paper", *TODAYS_PEERS, *PAPER_PEERS]
+
+
+class Runs:
+    def __init__(self, folder: Path) -> None:
+        self.by_pair: dict[tuple[str, str], list[dict]] = defaultdict(list)
+        for path in sorted(folder.glob("*/*.json")):
+            run = json.loads(path.read_text())
+            if run["seed"] < FIRST_TUNING_SEED:
+                self.by_pair[run["problem"], run["method"]].append(run)
+
+    def reaching(self, problem: str, method: str, calls: int) -> list[dict]:
+        """For each seed, the shortest run that gave an answer after `calls` calls."""
+        found = [
+            run for run in self.by_pair.get((problem, method), []) if str(calls) in run["score"]
+        ]
+        found.sort(key=lambda run: -run["budget"])
+        return list({run["seed"]: run for run in found}.values())
+
+    def best_setting(self, problem: str, method: str, calls: int) -> list[dict]:
+        """A peer's runs with four replications or with one, whichever has the better median."""
+        settings = [self.reaching(problem, name, calls) for name in (method, f"{method}-1")]
+        return min(
+            filter(None, settings),
+            key=lambda runs: np.median([run["score"][str(calls)] for run in runs]),
+            default=[],
+        )
+
+    def scores(self, problem: str, method: str, calls: int, key: str = "score") -> np.ndarray:
+        return np.array([run[key][str(calls)] for run in self.best_setting(problem, method, calls)])
+
+    def median(self, problem: str, method: str, calls: int, key: str = "score") -> float | None:
+        scores = self.scores(problem, method, calls, key)
+        return float(np.median(scores)) if len(scores) else None
+
+    def verdict(self, problem: str, method: str, peer: str, calls: int) -> str | None:
+        """The paper's comparison: a t-test (Welch's) on the means, at the 5% level."""
+        ours, theirs = (self.scores(problem, name, calls) for name in (method, peer))
+        if min(len(ours), len(theirs)) < 3:
+            return None
+        if ours.std() + theirs.std() == 0:
+            significant = ours[0] != theirs[0]
+        else:
+            significant = ttest_ind(ours, theirs, equal_var=False).pvalue < 0.05
+        return ("better" if ours.mean() < theirs.mean() else "worse") if significant else "similar"
