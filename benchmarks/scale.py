@@ -9,14 +9,14 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
-from botorch.models import SingleTaskVariationalGP
+from botorch.models import SingleTaskGP, SingleTaskVariationalGP
 from botorch.models.model import Model
-from gpytorch.mlls import VariationalELBO
+from botorch.optim.fit import fit_gpytorch_mll_scipy
+from gpytorch.mlls import ExactMarginalLogLikelihood, VariationalELBO
 from torch import Tensor
 
 from benchmarks.harness import RESULTS, clock, run_cases, seeded_and_quiet, timed
 from benchmarks.methods.general import cma_es, random_search
-from benchmarks.methods.stock import fit_model
 from benchmarks.problems.synthetic import levy40, scored_by_regret
 from benchmarks.trial import Trial
 from botorch_mambo import AggregatedEmbeddedGP, MamBO
@@ -79,8 +79,12 @@ def ours(function: str, n: int, device: str, **options: int) -> dict:
 
 
 def stock(function: str, device: str) -> dict:
+    """Stopped after 300 iterations if it has not converged, so its time is a lower bound."""
     sample = Sample.of(FUNCTIONS[function](), 2000, device)
-    return sample.assess(*timed(partial(fit_model, *sample[:3])))
+    model = SingleTaskGP(*sample[:3])
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    outcome, seconds = timed(partial(fit_gpytorch_mll_scipy, mll, options={"maxiter": 300}))
+    return sample.assess(model, seconds) | {"iterations": outcome.step}
 
 
 def variational(function: str, device: str) -> dict:

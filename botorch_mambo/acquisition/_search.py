@@ -83,22 +83,28 @@ class Search:
         raw[: count // 8] = _random.uniform(generator, raw, count // 8, d)
         reach = aim.reach / (sensitivity + 1e-12).sqrt()
         low, high = (aim.leaders[0] - reach).clamp(0, 1), (aim.leaders[0] + reach).clamp(0, 1)
-        raw = self._best_first(function, raw.clamp(low, high))
+        raw = self._best_first(function, raw.clamp(low, high), model, aim)
         starts = raw[: 3 + q]
         if self.best_f is None:
             spread = _random.normal(generator, starts, len(starts) if q > 1 else 1, 1)
             radius = (0.5 * spread).exp() / dimension**0.5
             low, high = torch.maximum(low, starts - radius), torch.minimum(high, starts + radius)
         climbed = _climb(function, starts, low.expand_as(starts), high.expand_as(starts))
-        pool = self._best_first(function, torch.cat([climbed, raw[: 8 + 4 * q]]))
+        pool = self._best_first(function, torch.cat([climbed, raw[: 8 + 4 * q]]), model, aim)
         if self.best_f is None:
             pool = self.snap(shake(pool, sensitivity, self.probing, generator))
         return pool
 
-    def _best_first(self, function: AcquisitionFunction, X: Tensor) -> Tensor:
+    def _best_first(
+        self, function: AcquisitionFunction, X: Tensor, model: AggregatedEmbeddedGP, aim: Aim
+    ) -> Tensor:
         X = self.snap(X)
         values = function(X.unsqueeze(1)).nan_to_num(nan=-torch.inf)
-        return X[values.argsort(descending=True, stable=True)]
+        X = X[values.argsort(descending=True, stable=True)]
+        if aim.band is not None:
+            mean = model._ensembles()[0].mean(X)
+            X = X[(mean - mean.clamp(*aim.band)).abs().argsort(stable=True)]
+        return X
 
     def _unasked(self, pool: Tensor, taken: Tensor, q: int) -> Tensor:
         """Drop repeats; fill up to `q` with random points, and failing that with repeats."""

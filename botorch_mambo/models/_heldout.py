@@ -18,13 +18,16 @@ class HeldOut:
     noise: Tensor
     weight: Tensor
 
+    @property
+    def worst(self) -> int:
+        return int(self.residual.square().sum(0).argmax())
+
     def after(self, older: "HeldOut", shrink: Tensor) -> "HeldOut":
         """Join on older errors, discounted, whose units `shrink` turns into ours."""
         residual, variance = older.residual * shrink, older.variance * shrink**2
         m = self.residual.shape[1]
         # A new submodel has no past, so it starts as badly as the worst.
-        worst = int(residual.square().sum(0).argmax())
-        columns = [i if i < residual.shape[1] else worst for i in range(m)]
+        columns = [i if i < residual.shape[1] else older.worst for i in range(m)]
         weight = older.weight * (1 - 1 / _MEMORY) ** len(self.weight)
         kept = weight > 0.02
         return HeldOut(

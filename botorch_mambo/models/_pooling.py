@@ -1,7 +1,7 @@
 """A submodel of bounded size that every row informs.
 
 Its own rows serve as a basis, whose coefficients are fitted to all n rows in time linear in n
-(the subset-of-regressors solution). Its targets are then adjusted so that the ordinary exact GP
+(the FITC solution). Its targets are then adjusted so that the ordinary exact GP
 on its own rows has that mean, and its noise is reduced by the share of the data it holds.
 """
 
@@ -12,7 +12,6 @@ from botorch_mambo.models._data import Data
 from botorch_mambo.models._member import Member, noise_floor
 from botorch_mambo.models._predictor import (
     CHUNK_ELEMENTS,
-    Embedded,
     Predictor,
     noisy_root,
     prior_covariance,
@@ -33,7 +32,7 @@ class PooledPredictor(Predictor):
         gram, moment = torch.zeros_like(K), K.new_zeros(len(rows))
         step = max(1, CHUNK_ELEMENTS // max(len(rows), data.U.shape[1]))
         for start in range(0, len(data), step):
-            design, y = self._design(data[start : start + step])
+            design, y, _ = self._design(data[start : start + step])
             moment += y @ design
             for first in range(0, len(rows), _GRAM_PANEL):  # Only the lower triangle is needed.
                 last = first + _GRAM_PANEL
@@ -45,15 +44,19 @@ class PooledPredictor(Predictor):
         noise = (member.noise(data.noise[rows]) * (len(rows) / len(data))).clamp_min(floor)
         super().__init__(member, data, rows, K @ alpha[:, 0] + noise * alpha[:, 0], noise)
 
-    def _design(self, data: Data) -> tuple[Tensor, Tensor]:
-        """The regression on a basis with a unit prior, scaled to unit noise."""
-        weight = self.member.noise(data.noise).rsqrt()
-        cross = self._cross(Embedded(self.member.projection(data.U), data.basis))
-        return whiten_rows(self._basis_root, cross).mul_(weight[:, None]), data.y * weight
+    def _design(self, data: Data) -> tuple[Tensor, Tensor, Tensor]:
+        """The regression on a basis with a unit prior, divided by the third result, its noise."""
+        cross = self._cross(self.embed(data.U, data.basis))
+        design = whiten_rows(self._basis_root, cross)
+        prior = self.member.variance + data.basis.square().sum(-1)
+        # What the basis cannot express at a row counts as noise there.
+        missed = (prior - torch.linalg.vector_norm(design, dim=-1).square()).clamp_min(0)
+        sd = (self.member.noise(data.noise) + missed).sqrt()
+        return design.div_(sd[:, None]), data.y / sd, sd
 
     def leave_one_out(self, data: Data, rows: Tensor) -> tuple[Tensor, Tensor]:
-        design, y = self._design(data[rows])
-        leverage = whiten_rows(self._gram_root, design).square().sum(-1).clamp_max(0.999)
-        residual = (y - design @ self._coefficients[:, 0]) / (1 - leverage)
+        design, y, sd = self._design(data[rows])
+        leverage = whiten_rows(self._gram_root, design).square().sum(-1)
+        unexplained = (1 - leverage).clamp_min(100 * torch.finfo(sd.dtype).eps)
         _, variance = super().leave_one_out(data, rows)
-        return residual * self.member.noise(data.noise[rows]).sqrt(), variance
+        return sd * (y - design @ self._coefficients[:, 0]) / unexplained, variance

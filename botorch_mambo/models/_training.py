@@ -171,13 +171,16 @@ class Training:
                 # The first likelihood stays, to be compared with those of the other members.
                 refined = fit_member(member, blocks, iterations)
                 self.members[i] = replace(refined, log_likelihood=member.log_likelihood)
-                trials[i] = built[i] = self._predictor(i)
+                built[i] = self._predictor(i)
             bar.update()
-        held_out = self._errors(trials, held) if len(held) else None
-        weights = self._weigh(held_out)
-        if not (weights * in_use).any():
-            weights = in_use.to(weights)
-        return self._ensemble(weights * in_use / (weights * in_use).sum(), held_out, built)
+        if held_out is not None:
+            # The others take the errors of the worst in use, made larger, so that they stay out.
+            errors = self._errors(list(built.values()), held)
+            columns = torch.where(in_use, in_use.cumsum(0) - 1, errors.worst)
+            residual = errors.residual[:, columns] * torch.where(in_use, 1, 100)
+            held_out = replace(errors, residual=residual, variance=errors.variance[:, columns])
+        weights = self._weigh(held_out) * in_use + 1e-30 * in_use
+        return self._ensemble(weights / weights.sum(), held_out, built)
 
     def _predictor(self, i: int) -> Predictor:
         return make_predictor(self.recipe, self.members[i], self.data, self.rows[i])

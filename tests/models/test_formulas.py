@@ -110,7 +110,7 @@ def test_posterior_gradients_match_finite_differences():
     assert torch.autograd.grad(model.posterior(on_data).variance.sum(), on_data)[0].isfinite().all()
 
 
-def test_pooled_mean_is_the_subset_of_regressors_solution():
+def test_pooled_mean_is_the_fitc_solution():
     X, Y, Yvar = hill_data(300, noise=0.1)
     model = AggregatedEmbeddedGP(X, Y, Yvar, None, seed=0, embedding="dense", max_rows=20).fit()
     (sub,), T, state = model.submodels, points(6, 4), model._states[0]
@@ -122,8 +122,11 @@ def test_pooled_mean_is_the_subset_of_regressors_solution():
 
     basis, noise = X[sub.rows], float(Yvar[0] / scaling.y_std**2 + member.nugget)
     y = ((Y - scaling.y_mean) / scaling.y_std).numpy()
-    alpha = np.linalg.solve(k(basis, X) @ k(X, basis) + noise * k(basis, basis), k(basis, X) @ y)
-    expected = scaling.y_mean + scaling.y_std * torch.tensor(k(T, basis) @ alpha)
+    projector = np.linalg.solve(k(basis, basis), k(basis, X))
+    Q = k(X, basis) @ projector
+    K = Q + np.diag(np.diag(k(X, X) - Q) + noise)
+    mean = k(T, basis) @ projector @ np.linalg.solve(K, y)
+    expected = scaling.y_mean + scaling.y_std * torch.tensor(mean)
     assert len(sub.rows) == 20
     assert_close(model.posterior(T).mean, expected, atol=1e-4, rtol=0)
 
