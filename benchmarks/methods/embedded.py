@@ -1,7 +1,6 @@
 """Bayesian optimisation in one random embedding, of the problem's true active dimension."""
 
 import copy
-from functools import partial
 
 import numpy as np
 import torch
@@ -9,6 +8,7 @@ from botorch.acquisition import LogExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.models.model import Model
 from botorch.optim import optimize_acqf
+from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.sampling import HitAndRunPolytopeSampler
 from gpytorch.distributions import MultivariateNormal
@@ -18,7 +18,7 @@ from linear_operator.operators import DiagLinearOperator
 from scipy.optimize import linprog
 from torch import Tensor
 
-from benchmarks.methods.stock import INITIAL_POINTS, fit_model, gp_loop, initial_design
+from benchmarks.methods.stock import INITIAL_POINTS, gp_loop, initial_design
 from benchmarks.trial import Trial
 
 _METRIC_SAMPLES = 25
@@ -81,7 +81,9 @@ def _fit_alebo(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Model:
         return len(X) * mll(model(X), model.train_targets)
 
     kernels = [ScaleKernel(_Mahalanobis(X.shape[1])).to(X) for _ in range(3)]
-    fits = [fit_model(X, Y, Yvar, partial(SingleTaskGP, covar_module=k)) for k in kernels]
+    fits = [SingleTaskGP(X, Y, Yvar, covar_module=kernel) for kernel in kernels]
+    for model in fits:  # A restart that stalls is simply outscored by the others.
+        fit_gpytorch_mll_scipy(ExactMarginalLogLikelihood(model.likelihood, model))
     best = max(fits, key=lambda model: total_likelihood(model).item())
     root = best.covar_module.base_kernel.root
     (slope,) = torch.autograd.grad(total_likelihood(best), root)

@@ -53,5 +53,5 @@ class HeldOut:
         )
         loss = misfit @ self.weight + logs.square() / 2
         # Doubt about the factor should widen the intervals, so take an upper quantile.
-        below = (-loss).softmax(0).cumsum(0) < 0.8
+        below = (-loss).softmax(0).cumsum(0) < 0.7
         return centre * logs[below.sum()].exp()

@@ -14,13 +14,14 @@ from botorch_mambo.models._ensemble import Ensemble, make_predictor, partition_r
 from botorch_mambo.models._heldout import HeldOut
 from botorch_mambo.models._member import Member, fit_member
 from botorch_mambo.models._predictor import Predictor
-from botorch_mambo.models._projections import LowRank, Sparse
+from botorch_mambo.models._projections import Additive, LowRank, Sparse
 from botorch_mambo.models._recipe import Recipe
 from botorch_mambo.models._state import State
 from botorch_mambo.models._weights import WEIGHTINGS, SubmodelScores
 
 _WHOLE_ROWS = 500  # Up to here the likelihood is exact; beyond, it is summed over blocks.
 _BLOCK_ROWS = 250
+_ROUGH_ROWS = 1000
 _FIRST_PASS_ROWS = 2000
 _HELD_OUT_ROWS = 4000
 _COLD_ITERATIONS = 40
@@ -110,8 +111,14 @@ class Training:
 
     def _fit_afresh(self, i: int, rows: Tensor) -> Member:
         member = self._start(i, rows)
-        slow = isinstance(member.projection, LowRank)
-        return fit_member(member, self._blocks(rows), _COLD_ITERATIONS * (2 if slow else 1))
+        if isinstance(member.projection, LowRank):  # Many parameters, but cheap ones.
+            return fit_member(member, self._blocks(rows), 2 * _COLD_ITERATIONS)
+        if len(rows) <= _ROUGH_ROWS or not self.recipe.holds_out:
+            return fit_member(member, self._blocks(rows), _COLD_ITERATIONS)
+        # A rough fit is enough to compare members; those that get weight are refined later.
+        iterations = _COLD_ITERATIONS // (2 if isinstance(member.projection, Additive) else 1)
+        member = fit_member(member, self._blocks(rows, _ROUGH_ROWS), iterations)
+        return fit_member(member, self._blocks(rows), 0)
 
     def _first_pass(self, i: int, seen: Tensor) -> Member:
         """A member that owes nothing to the held-out rows."""
@@ -123,9 +130,9 @@ class Training:
                 return replace(member, variance=member.variance * shrink, nugget=nugget)
         return self._fit_afresh(i, self._sources(i, seen))
 
-    def _refine(self, i: int, rows: Tensor) -> Member:
+    def _refine(self, i: int, rows: Tensor, iterations: int = _WARM_ITERATIONS) -> Member:
         """Go on from the member at hand. On a warm fit, one in turn also tries a new start."""
-        iterations, its_turn = _WARM_ITERATIONS, False
+        its_turn = False
         if (previous := self.previous) is not None:
             # The effort follows the growth of the data, not the number of fits.
             before, now = (math.log(n) / _GROWTH for n in (previous.rows_seen, self.n))
@@ -147,9 +154,12 @@ class Training:
             held_out = newer
         elif held_out is not None and held_out.residual.shape[1] != len(self.layout):
             held_out = None
-        for i in range(len(self.layout)):
+        efforts = [_WARM_ITERATIONS] * len(self.layout)
+        if self.previous is None and len(held) and self.n > _ROUGH_ROWS:
+            efforts = (_COLD_ITERATIONS // 2 * (self._weigh(held_out) > 0)).tolist()
+        for i, iterations in enumerate(efforts):
             if len(held) or self.previous is not None:
-                self.members[i] = self._refine(i, self._sources(i))
+                self.members[i] = self._refine(i, self._sources(i), iterations)
             bar.update()
         return self._ensemble(self._weigh(held_out), held_out, {})
 
