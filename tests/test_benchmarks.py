@@ -1,6 +1,7 @@
 """The benchmark problems are right, and each peer solves a problem that it should."""
 
 import json
+import shutil
 
 import cv2
 import numpy as np
@@ -8,11 +9,14 @@ import pytest
 import torch
 
 from benchmarks import run
-from benchmarks.harness import seeded_and_quiet
+from benchmarks.harness import RESULTS, seeded_and_quiet
 from benchmarks.methods import METHODS
 from benchmarks.problems import MAIN, PROBLEMS, Problem
 from benchmarks.problems.viola_jones import CASCADE, load_images, stage_scores, windows_of
+from benchmarks.report.__main__ import redraw
+from benchmarks.report.runs import Runs
 from benchmarks.trial import Trial
+from tests.helpers import ROOT
 
 
 def test_viola_jones_scorer_agrees_with_opencv():
@@ -63,6 +67,29 @@ def test_peers_solve_an_easy_problem(method, budget, active):
     with seeded_and_quiet(0):
         METHODS[method].run(trial)
     assert trial.summary()["score"][budget] < height(torch.full((3,), 0.5)) / 20
+
+
+def test_the_docs_hold_the_figures_of_the_stored_results(tmp_path):
+    shutil.copytree(ROOT / "docs", tmp_path / "docs", ignore=shutil.ignore_patterns("figures"))
+    shutil.copy(ROOT / "README.md", tmp_path)
+    redraw(RESULTS, tmp_path)
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        assert (tmp_path / page.relative_to(ROOT)).read_text() == page.read_text(), "make report"
+    assert len(list(tmp_path.glob("docs/figures/*.png"))) == 4
+
+
+def test_comparisons_take_a_peers_better_setting(tmp_path):
+    (tmp_path / "branin").mkdir()
+    for method, scores in {"mambo": [1, 2, 3], "cma": [2, 3, 90], "cma-1": [11, 12, 13]}.items():
+        for seed, score in enumerate(scores):
+            entry = {"problem": "branin", "method": method, "seed": seed, "budget": 80}
+            path = tmp_path / "branin" / f"{method}_{seed}.json"
+            path.write_text(json.dumps(entry | {"score": {80: score}}))
+    runs = Runs(tmp_path)
+    assert runs.median("branin", "cma", 80) == 3
+    assert runs.verdict("branin", "mambo", "cma", 80) == "similar"
+    assert runs.verdict("branin", "mambo", "cma-1", 80) == "better"
+    assert runs.verdict("branin", "cma-1", "mambo", 80) == "worse"
 
 
 def test_the_runner_resumes(tmp_path, capsys):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 _MEMORY = 40  # Rows after which the weight of an older error has fallen by a factor of e.
 _MAX_ROWS = 2000
+_AMPLE_ROWS = 300
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,12 @@ class HeldOut:
         misfit = (
             0.5 * total.log() + 15.5 * ((self.residual @ weights).square() / total / 28).log1p()
         )
-        loss = misfit @ self.weight + logs.square() / 2
+        weight = self.weight
+        if len(weight) >= _AMPLE_ROWS:
+            # Only the few rows of high variance stand out from noise, and they would set a factor
+            # too small for typical ones.
+            weight = weight * (modelled <= modelled.quantile(0.75))
+        loss = misfit @ weight + logs.square() / 2
         # Doubt about the factor should widen the intervals, so take an upper quantile.
         below = (-loss).softmax(0).cumsum(0) < 0.7
         return centre * logs[below.sum()].exp()

@@ -113,11 +113,11 @@ class Training:
         member = self._start(i, rows)
         if isinstance(member.projection, LowRank):  # Many parameters, but cheap ones.
             return fit_member(member, self._blocks(rows), 2 * _COLD_ITERATIONS)
-        if len(rows) <= _ROUGH_ROWS or not self.recipe.holds_out:
+        costly = isinstance(member.projection, Additive) and len(rows) > _ROUGH_ROWS
+        if not (costly and self.recipe.holds_out):
             return fit_member(member, self._blocks(rows), _COLD_ITERATIONS)
-        # A rough fit is enough to compare members; those that get weight are refined later.
-        iterations = _COLD_ITERATIONS // (2 if isinstance(member.projection, Additive) else 1)
-        member = fit_member(member, self._blocks(rows, _ROUGH_ROWS), iterations)
+        # A rough fit shows whether it earns a weight, and if so it is refined later.
+        member = fit_member(member, self._blocks(rows, _ROUGH_ROWS), _COLD_ITERATIONS // 2)
         return fit_member(member, self._blocks(rows), 0)
 
     def _first_pass(self, i: int, seen: Tensor) -> Member:
@@ -156,7 +156,7 @@ class Training:
             held_out = None
         efforts = [_WARM_ITERATIONS] * len(self.layout)
         if self.previous is None and len(held) and self.n > _ROUGH_ROWS:
-            efforts = (_COLD_ITERATIONS // 2 * (self._weigh(held_out) > 0)).tolist()
+            efforts = (_COLD_ITERATIONS // 4 * (self._weigh(held_out) > 0)).tolist()
         for i, iterations in enumerate(efforts):
             if len(held) or self.previous is not None:
                 self.members[i] = self._refine(i, self._sources(i), iterations)
@@ -175,9 +175,10 @@ class Training:
         built = {}
         for i, member in enumerate(self.members):
             if in_use[i]:
-                blocks = self._blocks(sources, min(2 * _FIRST_PASS_ROWS + self.n // 5, 16_000))
-                iterations = _WARM_ITERATIONS if self.previous else _COLD_ITERATIONS // 2
-                iterations *= 3 if isinstance(member.projection, LowRank) else 1
+                most = 6000 if isinstance(member.projection, Additive) else 16_000
+                blocks = self._blocks(sources, min(2 * _FIRST_PASS_ROWS + self.n // 5, most))
+                iterations = _WARM_ITERATIONS if self.previous else _COLD_ITERATIONS
+                iterations *= 2 if isinstance(member.projection, LowRank) else 1
                 # The first likelihood stays, to be compared with those of the other members.
                 refined = fit_member(member, blocks, iterations)
                 self.members[i] = replace(refined, log_likelihood=member.log_likelihood)
