@@ -14,6 +14,7 @@ from benchmarks.trial import Trial
 from botorch_mambo import AggregatedEmbeddedGP
 
 FULL, COSTLY, SLOW = 880, 480, 200  # 220, 120 and 50 points of four replications
+IN_AX = 280
 
 
 class Method(NamedTuple):
@@ -52,8 +53,8 @@ METHODS: dict[str, Method] = {
     "saasbo": Method(partial(gp_loop, replications=4, fit=fit_saas), SLOW),
     # The one-word swap, in BoTorch and in Ax.
     "swap": Method(partial(_with_model(AggregatedEmbeddedGP), replications=4), COSTLY),
-    "ax-default": Method(partial(ax_loop.ax_client, ours=False), 160),
-    "ax-mambo": Method(partial(ax_loop.ax_client, ours=True), 160),
+    "ax-default": Method(partial(ax_loop.ax_client, ours=False), IN_AX),
+    "ax-mambo": Method(partial(ax_loop.ax_client, ours=True), IN_AX),
     # Ablations.
     "one-submodel": _variant(model_options={"embedding": "mildly_sparse"}),
     "random-embeddings": _variant(model_options={"embedding": "gaussian", "num_submodels": 4}),

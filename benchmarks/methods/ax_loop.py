@@ -2,16 +2,15 @@
 
 import logging
 
+from ax import Client, RangeParameterConfig
+from ax.utils.common.logger import set_ax_logger_levels
+
 from benchmarks.methods.stock import INITIAL_POINTS, initial_design
 from benchmarks.trial import Trial
+from botorch_mambo.ax import mambo_generation_strategy
 
 
 def ax_client(trial: Trial, ours: bool) -> None:
-    from ax import Client, RangeParameterConfig
-    from ax.utils.common.logger import set_ax_logger_levels
-
-    from botorch_mambo.ax import mambo_generation_strategy
-
     set_ax_logger_levels(logging.ERROR)
     names = [f"x{i}" for i in range(trial.dim)]
     client = Client(random_seed=trial.seed)

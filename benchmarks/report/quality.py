@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import gmean, rankdata
 
-from benchmarks.methods import COSTLY, FULL, SLOW
+from benchmarks.methods import COSTLY, FULL, IN_AX, SLOW
 from benchmarks.problems import MAIN, SCORED_BY_VALUE
 from benchmarks.report.markdown import number, table
 from benchmarks.report.runs import METHODS, Runs
@@ -102,7 +102,7 @@ def tables(runs: Runs) -> dict[str, str]:
         "seconds": seconds(runs),
         "test-error": medians(runs, ["viola-jones"], METHODS, COSTLY, "test_score"),
         "swap": swap(runs, "stock", "swap", COSTLY),
-        "ax": swap(runs, "ax-default", "ax-mambo", 160),
+        "ax": swap(runs, "ax-default", "ax-mambo", IN_AX),
         "ablation": medians(runs, ["hartmann6-quiet", "hartmann6-loud"], ABLATIONS, COSTLY),
         "convergence": convergence(runs),
     }

@@ -6,14 +6,16 @@ from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generators.torch.botorch_modular.utils import ModelConfig
-from ax.storage.botorch_modular_registry import register_model
+from ax.storage.botorch_modular_registry import register_acquisition, register_model
 from ax.storage.transform_registry import register_transform
 
+from botorch_mambo.ax._acquisition import AroundBestAcquisition
 from botorch_mambo.ax._pooling import PoolRepeatedArms
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._recipe import PRESETS, check_choice, check_count
 
 register_model(AggregatedEmbeddedGP)
+register_acquisition(AroundBestAcquisition)
 register_transform(PoolRepeatedArms)
 
 
@@ -52,4 +54,5 @@ def mambo_generation_strategy(
     )
     (spec,) = strategy.nodes_by_name["MBM"].generator_specs
     spec.generator_kwargs["transforms"] = [PoolRepeatedArms, *MBM_X_trans, *Y_trans]
+    spec.generator_kwargs["acquisition_class"] = AroundBestAcquisition
     return strategy

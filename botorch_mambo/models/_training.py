@@ -23,7 +23,8 @@ _WHOLE_ROWS = 500  # Up to here the likelihood is exact; beyond, it is summed ov
 _BLOCK_ROWS = 250
 _ROUGH_ROWS = 1000
 _FIRST_PASS_ROWS = 2000
-_HELD_OUT_ROWS = 4000
+_HELD_OUT_ROWS = 20_000  # Errors far below the noise take this many rows to measure.
+_COMPARED_ROWS = 4000
 _COLD_ITERATIONS = 40
 _WARM_ITERATIONS = 8
 _GROWTH = 0.02  # Rows growing by this share earn a full warm fit, with one new start.
@@ -170,7 +171,7 @@ class Training:
             self.members = [self._refine(i, sources) for i in range(len(self.layout))]
         sample = self._sample(sources, self.recipe.max_rows)
         trials = [Predictor(member, self.data, sample) for member in self.members]
-        held_out = self._errors(trials, held) if len(held) else None
+        held_out = self._errors(trials, held[-_COMPARED_ROWS:]) if len(held) else None
         in_use = self._weigh(held_out) > 0
         built = {}
         for i, member in enumerate(self.members):
@@ -197,8 +198,13 @@ class Training:
         return make_predictor(self.recipe, self.members[i], self.data, self.rows[i])
 
     def _errors(self, predictors: list[Predictor], held: Tensor) -> HeldOut:
-        errors = [predictor.leave_one_out(self.data, held) for predictor in predictors]
-        residual, variance = (torch.stack(column, 1) for column in zip(*errors, strict=True))
+        def errors(predictor: Predictor) -> Tensor:
+            chunks = held.split(_COMPARED_ROWS)
+            return torch.cat(
+                [torch.stack(predictor.leave_one_out(self.data, c)) for c in chunks], 1
+            )
+
+        residual, variance = torch.stack([errors(predictor) for predictor in predictors], -1)
         noise = self.data.noise[held]
         return HeldOut(residual, variance, noise, torch.ones_like(noise))
 
@@ -207,7 +213,7 @@ class Training:
         folds = []
         order = _random.permutation(self.generator, self.data.y, self.n)
         for fold in order.tensor_split(min(_FOLDS, self.n)):
-            test, predictions = self.data[fold[:_HELD_OUT_ROWS]], []
+            test, predictions = self.data[fold[:_COMPARED_ROWS]], []
             for member, rows in zip(self.members, self.rows, strict=True):
                 rows, mean = rows[~torch.isin(rows, fold)], test.prior_mean
                 if len(rows):
