@@ -71,7 +71,7 @@ def plot_importance(source: Result | AggregatedEmbeddedGP, ax: Any = None, *, to
     ax = _axes(ax, title="Input importance", xlabel="share of the variation")
     importance, disagreement = map(_array, _model_of(source).feature_importance())
     order = np.argsort(-importance)
-    shown, rest = order[:top], order[top:]
+    shown, rest = np.split(order, [min(top, max(1, (importance > 1e-3).sum()))])
     lines = np.minimum(disagreement, importance)[shown], disagreement[shown]
     ax.barh([f"x{i}" for i in shown], importance[shown], xerr=lines)
     if len(rest):
@@ -133,9 +133,9 @@ def plot_replications(result: Result, ax: Any = None) -> Any:
     ax.scatter(ranks, counts, s=14, linewidths=0, rasterized=True, label="points")
     chosen = np.array([valid[i].x.tolist() == result.x.tolist() for i in first])
     ax.scatter(ranks[chosen], counts[chosen], color="C3", marker="*", s=120, label="result")
-    ax.set(xscale="log", ylim=(0, 1.15 * counts.max()))
+    ax.set(xscale="log", ylim=(0, 1.25 * counts.max()))
     ax.yaxis.get_major_locator().set_params(integer=True)
-    ax.legend()
+    ax.legend(loc="upper left")
     return ax
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import gmean, rankdata
 
-from benchmarks.methods import COSTLY, FULL, IN_AX, SLOW
+from benchmarks.methods import COSTLY, IN_AX
 from benchmarks.problems import MAIN, SCORED_BY_VALUE
 from benchmarks.report.markdown import number, table
 from benchmarks.report.runs import METHODS, Runs
@@ -94,9 +94,7 @@ def convergence(runs: Runs) -> str:
 def tables(runs: Runs) -> dict[str, str]:
     return {
         "headline": medians(runs, MAIN, ["mambo", "stock", "cma", "random"], COSTLY),
-        "at-200": medians(runs, MAIN, METHODS, SLOW),
         "at-480": medians(runs, MAIN, METHODS, COSTLY),
-        "at-880": medians(runs, MAIN, METHODS, FULL),
         "t-tests": t_tests(runs),
         "summary": summary(runs),
         "seconds": seconds(runs),

@@ -21,6 +21,7 @@ class Ranking:
     means: np.ndarray
     sems: np.ndarray
     variances: np.ndarray  # of one replication
+    predicted: np.ndarray  # by the model alone, where there is one
     summary: Summary
     warp: Warp
 
@@ -29,7 +30,9 @@ class Ranking:
         """The leader's mean and standard error, unwarped."""
         if not len(self.points):
             return np.nan, np.nan
-        return self.warp.invert(float(self.means[0]), float(self.sems[0]))
+        # A leader's edge over the model's prediction may be the very luck that made it leader.
+        luck = np.clip(self.predicted[0] - self.means[0], 0, 2 * np.nan_to_num(self.sems[0]))
+        return self.warp.invert(float(self.means[0] + luck), float(self.sems[0]))
 
 
 def rank(ledger: Ledger, space: Space, warp: Warp, model: AggregatedEmbeddedGP | None) -> Ranking:
@@ -44,6 +47,7 @@ def rank(ledger: Ledger, space: Space, warp: Warp, model: AggregatedEmbeddedGP |
         replicated = rows[(-summary.counts[rows]).argsort(kind="stable")[: _MAX_JUDGED // 8]]
         rows = np.unique(np.concatenate([hopeful, replicated, rows[-_MAX_JUDGED // 2 :]]))
     means, errors = summary.means[rows], variances[rows] / summary.counts[rows]
+    predicted = means
     if model is not None and len(rows) and not summary.is_noise_free:
         X = space.to_unit(ledger.rows(summary.points[rows]))
         posterior = model.posterior(X.unsqueeze(1))
@@ -60,5 +64,11 @@ def rank(ledger: Ledger, space: Space, warp: Warp, model: AggregatedEmbeddedGP |
     order = means.argsort(kind="stable")
     rows = rows[order]
     return Ranking(
-        summary.points[rows], means[order], np.sqrt(errors[order]), variances[rows], summary, warp
+        summary.points[rows],
+        means[order],
+        np.sqrt(errors[order]),
+        variances[rows],
+        predicted[order],
+        summary,
+        warp,
     )
