@@ -29,7 +29,7 @@ def report(planner: Planner) -> Result:
     fit, _, ranking = planner.assess()
     if not len(ranking.points):
         raise RuntimeError("There is no result yet: every point with a value is outside `bounds`.")
-    point, mean, sem = _confirmed(ledger) or _leader(ledger, ranking, planner.options)
+    point, mean, sem = _confirmed(ledger, ranking) or _leader(ledger, ranking, planner.options)
     points, values = ledger.columns()
     valid = ~np.isnan(values)
     summary = Summary.of(points[valid], ledger.sign * np.minimum(values[valid], fit.warp.ceiling))
@@ -56,7 +56,7 @@ def report(planner: Planner) -> Result:
     )
 
 
-def _confirmed(ledger: Ledger) -> tuple[int, float, float] | None:
+def _confirmed(ledger: Ledger, ranking: Ranking) -> tuple[int, float, float] | None:
     """Values drawn after the point was chosen, which the choice therefore cannot flatter."""
     last = len(ledger.orders) - 1
     if ledger.orders[last].stage != CONFIRMATION:
@@ -65,7 +65,10 @@ def _confirmed(ledger: Ledger) -> tuple[int, float, float] | None:
     values = values[~np.isnan(values)]
     if len(values) < 2:
         return None
-    sem = float(values.std(ddof=1) / len(values) ** 0.5)
+    # A few values can agree by chance, so the noise seen elsewhere counts as three more.
+    unit = ranking.warp.scale
+    squares = np.square((values - values.mean()) / unit).sum() + 3 * ranking.summary.pooled
+    sem = float(unit * (squares / (len(values) + 2) / len(values)) ** 0.5)
     return ledger.orders[last].point, float(values.mean()), sem
 
 

@@ -43,8 +43,9 @@ class Warp:
         sound = values[values <= ceiling]
         reference = spread_out[spread_out <= ceiling]
         knee = float(np.median(reference if len(reference) >= 5 else sound))
-        scale = max(knee - sound.min(), 0.1 * sound.std())
-        limit = ceiling if ceiling < values.max() else ceiling + _PENALTY_GAP * np.ptp(sound)
+        span = float(np.ptp(sound))
+        scale = max(knee - sound.min(), 0.1 * span * (sound / span).std()) if span else 0
+        limit = ceiling if ceiling < values.max() else ceiling + _PENALTY_GAP * span
         return cls(knee, scale or abs(knee) or 1.0, limit if scale else np.inf, bends)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:

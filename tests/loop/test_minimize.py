@@ -1,3 +1,4 @@
+import itertools
 import pickle
 import random
 import time
@@ -103,6 +104,16 @@ def test_the_reported_mean_is_not_flattered():
     means, sems = np.array([(result.mean, result.sem) for result in results]).T
     # The lowest of twenty draws averages -1.9.
     assert abs(means.mean()) < 0.35 and 0.5 < means.std() / sems.mean() < 1.7
+
+
+def test_equal_closing_values_do_not_claim_certainty():
+    calls = itertools.count()
+    result = run(lambda x, seed: noisy_bowl(x, seed) if next(calls) < 26 else 0.0)
+    assert result.mean == 0 and 0.002 < result.sem < 0.02
+
+
+def test_values_whose_squares_overflow():
+    assert bowl(run(lambda x, seed: 1e200 * noisy_bowl(x, seed)).x) < 0.02
 
 
 def test_integer_log_scale_and_fixed_inputs():
