@@ -112,9 +112,12 @@ class Surrogate:
         return fit
 
     def keep(self, fit: Fit) -> None:
-        first, self.fit = self.fit is None, fit
-        if first:
+        old, self.fit = self.fit, fit
+        if old is None:
             _check_first_model(fit.model)
+        elif old is not fit:
+            # GPyTorch modules refer to themselves, so the factors would wait for a rare collection.
+            old.model._cache = None
 
     def updated(self, fit: Fit) -> AggregatedEmbeddedGP:
         """The fit's model, conditioned on the calls made since."""

@@ -19,6 +19,8 @@ from botorch_mambo.models._predictor import (
 )
 
 _GRAM_PANEL = 256
+# The embedding learns from about this many rows at most, so more do not shrink its error.
+_MOST_CREDITED = 20_000
 
 
 class PooledPredictor(Predictor):
@@ -41,7 +43,8 @@ class PooledPredictor(Predictor):
         self._gram_root = noisy_root(gram, torch.ones_like(moment))
         self._coefficients = torch.cholesky_solve(moment[:, None], self._gram_root)
         alpha = torch.linalg.solve_triangular(self._basis_root.T, self._coefficients, upper=True)
-        noise = (member.noise(data.noise[rows]) * (len(rows) / len(data))).clamp_min(floor)
+        share = min(1, len(rows) / min(len(data), _MOST_CREDITED))
+        noise = (member.noise(data.noise[rows]) * share).clamp_min(floor)
         super().__init__(member, data, rows, K @ alpha[:, 0] + noise * alpha[:, 0], noise)
 
     def _design(self, data: Data) -> tuple[Tensor, Tensor, Tensor]:

@@ -79,7 +79,10 @@ def stacking(scores: SubmodelScores) -> Tensor:
     relative = held.residual / expected.sqrt()[:, None]
     # Rows on which even the typical submodel fails badly would otherwise decide alone.
     weight = held.weight / (1 + relative.square().median(1).values / 9)
-    gram = ((relative * weight[:, None]).T @ relative).cpu().double()
+    errors = (relative * weight.sqrt()[:, None]).cpu().double()
+    gram = errors.T @ errors
+    # With fewer rows than submodels, rounding could make the error of a mix negative.
+    gram.diagonal().mul_(1 + 1e-10)
     gram = gram / gram.diagonal().min().clamp_min(1e-300)
     rows, pull = float(held.weight.sum()), _PRIOR_ROWS * prior.cpu().double()
     weights = _simplex_minimum(gram, rows, pull).to(prior)

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,6 +130,18 @@ def test_updates_between_refits_use_the_new_values(monkeypatch):
     monkeypatch.setattr(AggregatedEmbeddedGP, "fit", lambda *a, **k: pytest.fail("refitted"))
     loop.add([[0.95, 0.05, 0.5]], [[-3.0] * 60])
     assert loop.result().x.tolist() == [0.95, 0.05, 0.5]
+
+
+def test_a_replaced_model_is_freed_without_the_garbage_collector():
+    loop = started()
+    drive(loop, asks=1)
+    factors = weakref.ref(loop._planner.surrogate.fit.model._ensembles()[0])
+    gc.disable()
+    try:
+        drive(loop, asks=1)
+        assert factors() is None
+    finally:
+        gc.enable()
 
 
 def test_a_poor_first_model_warns_with_advice():

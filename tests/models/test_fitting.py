@@ -152,6 +152,14 @@ def test_stacking_and_calibration_recover_known_answers():
     assert float(held.calibration(weights, 0)) == pytest.approx(0.8 / (0.68 * 0.25), rel=0.15)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_stacking_on_one_row_cancels_opposite_errors(dtype):
+    for ratio in torch.linspace(1, 9, 30).tolist():
+        residual, one = torch.tensor([[1.0, -ratio]], dtype=dtype), torch.ones(1, dtype=dtype)
+        weights = stacking(scores_of([1, 1], HeldOut(residual, 0 * residual, one, 20 * one)))
+        assert weights[0] / weights[1] == pytest.approx(ratio, rel=0.02)
+
+
 class LargestTensor(TorchFunctionMode):
     size = 0
 
