@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from botorch_mambo._arguments import check_count
 from botorch_mambo._extras import require
 from botorch_mambo.loop import Result
 from botorch_mambo.models import AggregatedEmbeddedGP
-from botorch_mambo.models._recipe import check_count
 from botorch_mambo.models._summary import embedding_name
 from botorch_mambo.models._validation import leave_one_out
 

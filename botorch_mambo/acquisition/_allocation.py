@@ -6,8 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 
-from botorch_mambo._arrays import as_floats
-from botorch_mambo.models._recipe import check_count
+from botorch_mambo._arguments import as_floats, check_count
 
 
 class Allocation(Protocol):

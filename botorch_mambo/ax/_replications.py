@@ -7,9 +7,9 @@ import numpy as np
 from ax.api.client import Client
 from botorch.exceptions.errors import UnsupportedError
 
+from botorch_mambo._arguments import check_count
 from botorch_mambo.acquisition import allocate_ocba
 from botorch_mambo.ax._pooling import Pooled, pool_arms
-from botorch_mambo.models._recipe import check_count
 
 
 def attach_replications(client: Client, budget: int) -> dict[int, dict[str, Any]]:

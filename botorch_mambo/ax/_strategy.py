@@ -9,10 +9,11 @@ from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax.storage.botorch_modular_registry import register_acquisition, register_model
 from ax.storage.transform_registry import register_transform
 
+from botorch_mambo._arguments import check_choice, check_count
 from botorch_mambo.ax._acquisition import AroundBestAcquisition
 from botorch_mambo.ax._pooling import PoolRepeatedArms
 from botorch_mambo.models import AggregatedEmbeddedGP
-from botorch_mambo.models._recipe import PRESETS, check_choice, check_count
+from botorch_mambo.models._recipe import PRESETS
 
 register_model(AggregatedEmbeddedGP)
 register_acquisition(AroundBestAcquisition)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_mambo._arrays import as_floats
+from botorch_mambo._arguments import as_floats
 from botorch_mambo.loop._space import Space
 from botorch_mambo.models._checks import check_size
 

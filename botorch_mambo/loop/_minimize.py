@@ -14,12 +14,12 @@ from typing import Any, TypedDict, Unpack
 from botorch.exceptions.warnings import BotorchWarning
 from tqdm.auto import tqdm
 
+from botorch_mambo._arguments import check_count
 from botorch_mambo.acquisition._acquisitions import Acquisition
 from botorch_mambo.acquisition._allocation import Allocation
 from botorch_mambo.loop._mambo import MamBO
 from botorch_mambo.loop._result import Evaluation, Result
 from botorch_mambo.loop._runner import Runner, count_workers
-from botorch_mambo.models._recipe import check_count
 
 Catch = type[Exception] | Sequence[type[Exception]]
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from botorch_mambo._arrays import as_floats
+from botorch_mambo._arguments import as_floats
 from botorch_mambo.acquisition._allocation import allocate_equally, replication_floor
 from botorch_mambo.loop._ledger import ALLOCATION, Ledger
 from botorch_mambo.loop._options import Options

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_mambo._arrays import as_floats
+from botorch_mambo._arguments import as_floats
 from botorch_mambo.models._checks import check_size
 
 

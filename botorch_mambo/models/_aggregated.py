@@ -21,6 +21,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
+from botorch_mambo._arguments import check_count
 from botorch_mambo.models import _posterior
 from botorch_mambo.models._base import EnsembleModule, Observed, Update
 from botorch_mambo.models._checks import check_training_data
@@ -30,7 +31,7 @@ from botorch_mambo.models._ensemble import Ensemble
 from botorch_mambo.models._importance import FeatureImportance, feature_importance
 from botorch_mambo.models._partitions import Partition
 from botorch_mambo.models._predictor import join_rows
-from botorch_mambo.models._recipe import Recipe, check_count
+from botorch_mambo.models._recipe import Recipe
 from botorch_mambo.models._state import like
 from botorch_mambo.models._submodel import Submodel
 from botorch_mambo.models._summary import describe

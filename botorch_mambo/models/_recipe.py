@@ -1,13 +1,13 @@
 """The model's options, with the presets that fill in those left out."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 from torch import Generator
 
+from botorch_mambo._arguments import check_choice, check_count
 from botorch_mambo.models import _random
 from botorch_mambo.models._data import BasisMean
 from botorch_mambo.models._embeddings import EMBEDDINGS, Embedding
@@ -18,17 +18,6 @@ from botorch_mambo.models._weights import WEIGHTINGS, Weighting
 PRESETS = ("adaptive", "paper")
 _DEFAULT_KERNELS = {"mildly_sparse": "matern", "dense": "matern", "low_rank": "matern"}
 _MAX_LOW_RANK_INPUTS = 2000
-
-
-def check_choice(name: str, value: Any, choices: Collection[str], custom: bool = False) -> None:
-    if not (value in choices if isinstance(value, str) else custom and callable(value)):
-        extra = ", or a callable" if custom else ""
-        raise ValueError(f"`{name}` is {value!r}; use one of {list(choices)}{extra}.")
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise ValueError(f"`{name}` is {value!r}; pass an integer of at least {least}.")
 
 
 def _as_range(name: str, value: int | Sequence[int]) -> tuple[int, int]:

@@ -1,9 +1,22 @@
-"""Turning what users pass into float64 arrays."""
+"""Reading and checking the arguments that users pass."""
 
+from collections.abc import Collection
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
+
+
+def check_choice(name: str, value: Any, choices: Collection[str], custom: bool = False) -> None:
+    if not (value in choices if isinstance(value, str) else custom and callable(value)):
+        extra = ", or a callable" if custom else ""
+        raise ValueError(f"`{name}` is {value!r}; use one of {list(choices)}{extra}.")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ValueError(f"`{name}` is {value!r}; pass an integer of at least {least}.")
 
 
 def as_floats(name: str, values: Any) -> np.ndarray:
