@@ -75,7 +75,8 @@ def test_the_docs_hold_the_figures_of_the_stored_results(tmp_path):
     redraw(RESULTS, tmp_path)
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         assert (tmp_path / page.relative_to(ROOT)).read_text() == page.read_text(), "make report"
-    assert len(list(tmp_path.glob("docs/figures/*.png"))) == 4
+    drawn, kept = ({path.name for path in root.glob("docs/figures/*")} for root in (tmp_path, ROOT))
+    assert drawn == kept
 
 
 def test_comparisons_take_a_peers_better_setting(tmp_path):

@@ -23,6 +23,5 @@ PROBLEMS: dict[str, Callable[[int], Problem]] = {
     "hartmann6-loud": lambda seed: scored_by_regret(Hartmann6(seed=seed, noise_std=0.5)),
     "branin-2d": lambda seed: scored_by_regret(Branin(2, seed=seed, noise_std=2.0)),
 }
-PAPER = list(PROBLEMS)[:5]
 MAIN = list(PROBLEMS)[:10]
 SCORED_BY_VALUE = ["viola-jones", "san", "half-cheetah"]

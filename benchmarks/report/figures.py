@@ -32,6 +32,8 @@ def curves(runs: Runs) -> Any:
     lines = {}
     for problem, ax in panels.items():
         forward, back = (np.array, np.array) if problem in SCORED_BY_VALUE else (np.log, np.exp)
+        bands = []
+        ax.margins(y=0.2)
         for method in METHODS:
             found = runs.best_setting(problem, method, COSTLY) or runs.best_setting(
                 problem, method, SLOW
@@ -44,9 +46,11 @@ def curves(runs: Runs) -> Any:
             half = t.ppf(0.975, len(found) - 1) * scores.std(0, ddof=1) / len(found) ** 0.5
             style = {"color": COLOURS[method], "linewidth": 2.5 if method == "mambo" else 1.2}
             (lines[method],) = ax.plot(calls, back(mean), **style)
-            ax.fill_between(
-                calls, back(mean - half), back(mean + half), fc=style["color"], alpha=0.12
-            )
+            if len(found) > 2:
+                bands.append((calls, back(mean - half), back(mean + half), style["color"]))
+        ax.set_ylim(ax.get_ylim())  # Bands from a few seeds would flatten the lines.
+        for calls, low, high, colour in bands:
+            ax.fill_between(calls, low, high, fc=colour, alpha=0.1)
         ax.set_xlabel("calls")
     if lines:
         figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=len(lines))
@@ -90,7 +94,9 @@ def scale(cases: dict[str, dict]) -> Any:
 def draw_all(runs: Runs, results: Path, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     figures = {"curves": curves(runs), "scale": scale(load(results / "scale"))}
-    figures |= {f"boxes-{calls}": boxes(runs, calls) for calls in (SLOW, FULL)}
+    for calls in (SLOW, COSTLY, FULL):
+        if any(runs.reaching(problem, "mambo", calls) for problem in MAIN):
+            figures[f"boxes-{calls}"] = boxes(runs, calls)
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png", dpi=90)
         plt.close(figure)

@@ -25,10 +25,6 @@ def uniform(generator: Generator, like: Tensor, *shape: int) -> Tensor:
     return torch.rand(shape, generator=generator, device="cpu", dtype=torch.double).to(like)
 
 
-def integers(generator: Generator, like: Tensor, high: int, *shape: int) -> Tensor:
-    return torch.randint(high, shape, generator=generator, device="cpu").to(like.device)
-
-
 def permutation(generator: Generator, like: Tensor, n: int) -> Tensor:
     return torch.randperm(n, generator=generator, device="cpu").to(like.device)
 
