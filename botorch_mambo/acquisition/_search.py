@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
-from scipy.optimize import Bounds, minimize
 from torch import Generator, Tensor
 
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition, posterior_mean
@@ -17,6 +16,7 @@ from botorch_mambo.acquisition._candidates import (
     shake,
 )
 from botorch_mambo.models import AggregatedEmbeddedGP, _random
+from botorch_mambo.models._lbfgs import lbfgs
 
 _RAW_CANDIDATES = 256
 _ITERATIONS = 12
@@ -131,15 +131,16 @@ def _climb(function: AcquisitionFunction, starts: Tensor, low: Tensor, high: Ten
     def flat(tensor: Tensor) -> np.ndarray:
         return tensor.flatten().cpu().double().numpy()
 
-    best = minimize(
+    box = flat(low), flat(torch.maximum(low, high))
+    best = lbfgs(
         loss_and_gradient,
         flat(starts),
-        jac=True,
-        method="L-BFGS-B",
-        bounds=Bounds(flat(low), flat(torch.maximum(low, high))),
-        options={"maxiter": _ITERATIONS, "maxfun": _ITERATIONS + 4, "ftol": 1e-5},
+        *box,
+        maxiter=_ITERATIONS,
+        maxfun=_ITERATIONS + 4,
+        ftol=1e-5,
     )
-    return starts.new_tensor(best.x).view_as(starts)
+    return starts.new_tensor(best).view_as(starts)
 
 
 def _spread_out(model: AggregatedEmbeddedGP, pool: Tensor, q: int, noise: Tensor) -> Tensor:

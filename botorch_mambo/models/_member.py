@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.optimize import Bounds, minimize
 from torch import Tensor
 
 from botorch_mambo.models._data import Data
+from botorch_mambo.models._lbfgs import lbfgs
 from botorch_mambo.models._likelihood import negative_log_likelihood
 from botorch_mambo.models._projections import Additive, Projection
 
@@ -107,12 +107,13 @@ def fit_member(member: Member, blocks: Data, iterations: int) -> Member:
         if not iterations:
             loss_and_gradient(start)
             return best
-        minimize(
+        lbfgs(
             shrunk,
             start,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=Bounds(*limits.T),
-            options={"maxiter": iterations, "maxfun": iterations + 4, "ftol": 1e-5, "gtol": 1e-3},
+            *limits.T,
+            maxiter=iterations,
+            maxfun=iterations + 4,
+            ftol=1e-5,
+            gtol=1e-3,
         )
     return best

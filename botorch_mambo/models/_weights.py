@@ -7,10 +7,10 @@ from typing import Protocol
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from botorch_mambo.models._heldout import HeldOut
+from botorch_mambo.models._lbfgs import lbfgs
 
 _ETAS = (0.0, 0.5, 1.0, 2.0, 4.0)
 _EVIDENCE_TEMPERATURE = 4.0
@@ -102,7 +102,7 @@ def _simplex_minimum(gram: Tensor, rows: float, pull: Tensor) -> Tensor:
         return value / total, gradient / total
 
     start = 0.02 + (np.diagonal(G) == np.diagonal(G).min())
-    best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=[(1e-4, 2)] * len(G)).x
+    best = lbfgs(loss, start, 1e-4, 2)
     return gram.new_tensor(best / best.sum())
 
 

@@ -1,5 +1,6 @@
 """What the fit learns, and the parts that users can swap."""
 
+import numpy as np
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
@@ -9,6 +10,7 @@ from torch.testing import assert_close
 
 from botorch_mambo import AggregatedEmbeddedGP
 from botorch_mambo.models._heldout import HeldOut
+from botorch_mambo.models._lbfgs import _scipy_blas, lbfgs
 from botorch_mambo.models._weights import SubmodelScores, bayes, stacking
 from botorch_mambo.test_functions import Branin
 from tests.helpers import fitted, hill, hill_data, moments, points
@@ -185,6 +187,16 @@ def test_lazy_and_chunked_covariances_match_the_plain_ones():
     assert_close(moments(model, T)[1][:, :9, :9], moments(model, T[:, :9])[1])
     T = points(3000, 4, 4)
     assert_close([each[-2:] for each in moments(model, T)], list(moments(model, T[-2:])))
+
+
+def test_scipy_runs_on_one_thread_and_gets_its_threads_back():
+    def threads():
+        return {pool["num_threads"] for pool in _scipy_blas().info()}
+
+    seen = []
+    with _scipy_blas().limit(limits=2):
+        found = lbfgs(lambda x: seen.append(threads()) or (x @ x, 2 * x), np.array([3.0]), 1, 5)
+        assert (found, seen[0], threads()) == (1, {1}, {2})
 
 
 def test_summary():

@@ -1,0 +1,33 @@
+"""SciPy's L-BFGS-B, kept from competing with torch for the cores."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+from threadpoolctl import ThreadpoolController  # A dependency of BoTorch.
+
+
+@cache
+def _scipy_blas() -> Any:
+    controller = ThreadpoolController()
+    paths = [
+        pool["filepath"] for pool in controller.info() if pool["prefix"] == "libscipy_openblas"
+    ]
+    return controller.select(filepath=paths)
+
+
+def lbfgs(
+    loss_and_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    start: np.ndarray,
+    low: Any,
+    high: Any,
+    **options: float,
+) -> np.ndarray:
+    # SciPy's idle threads spin while torch's work, which makes a run several times slower.
+    with _scipy_blas().limit(limits=1):
+        bounds = Bounds(low, high)
+        return minimize(
+            loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        ).x
