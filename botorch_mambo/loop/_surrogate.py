@@ -37,9 +37,9 @@ class Fit:
         return state | {"calls": self.calls}
 
 
-def warp_of(ledger: Ledger, calls: int, bends: bool) -> Warp:
-    _, values = ledger.columns(slice(calls))
-    stages = [ledger.orders[call.order].stage for call in ledger.calls[:calls]]
+def _warp_of(ledger: Ledger, values: np.ndarray, bends: bool) -> Warp:
+    """The warp for the `values` of the ledger's first calls."""
+    stages = [ledger.orders[call.order].stage for call in ledger.calls[: len(values)]]
     valid = ~np.isnan(values)
     return Warp.of(values[valid], values[valid & np.isin(stages, [ADDED, INITIAL])], bends)
 
@@ -60,8 +60,8 @@ class Surrogate:
 
     def _unfitted(self, calls: int) -> Fit:
         adaptive, tensor = self._options.adaptive, self._space.tensor
-        warp = warp_of(self._ledger, calls, bends=adaptive)
         points, values = self._ledger.columns(slice(calls))
+        warp = _warp_of(self._ledger, values, bends=adaptive)
         summary = Summary.of(points, warp(values))
         worst = float(np.nanmax(summary.means))
         span = worst - float(np.nanmin(summary.means))
@@ -133,8 +133,7 @@ class Surrogate:
 
 
 def nugget_of(model: AggregatedEmbeddedGP) -> Tensor:
-    state = model._states[0]
-    return state.nugget * state.scaling.y_std**2
+    return model._states[0].noise_variance
 
 
 def _check_first_model(model: AggregatedEmbeddedGP) -> None:

@@ -158,7 +158,7 @@ class EnsembleModule(GP, GPyTorchModel):
         if Yvar is not None:
             noise = Yvar.mT
         else:
-            nuggets = torch.stack([s.nugget * s.scaling.y_std**2 for s in self._states])
+            nuggets = torch.stack([state.noise_variance for state in self._states])
             noise = nuggets.view(self._num_outputs, *self._data_batch, 1).movedim(0, -2)
         noise = noise.squeeze(-2) if self._num_outputs == 1 else noise
         if Yvar is not None:

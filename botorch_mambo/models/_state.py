@@ -35,6 +35,11 @@ class State:
         nuggets = torch.stack([member.nugget for member in self.members])
         return torch.where(self.weights >= self.weights.max() / 4, nuggets, torch.inf).min()
 
+    @property
+    def noise_variance(self) -> Tensor:
+        """The nugget in the units of the targets."""
+        return self.nugget * self.scaling.y_std**2
+
     def embedded_dim(self, i: int) -> int:
         return self.members[i].projection(self.scaling.centre[None]).shape[1]
 
