@@ -1,20 +1,22 @@
 """TuRBO-1 (Eriksson et al., 2019): Thompson sampling in one trust region, with restarts."""
 
 import math
+from functools import partial
 
 import torch
-from botorch.generation import MaxPosteriorSampling
 from botorch.models import SingleTaskGP
 from botorch.models.model import Model
+from botorch.optim.fit import fit_gpytorch_mll_torch
+from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.constraints import Interval
 from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from benchmarks.methods.stock import (
     INITIAL_POINTS,
     best_by_model,
-    fit_model,
     initial_design,
     negated_means,
 )
@@ -23,11 +25,19 @@ from benchmarks.trial import Trial
 _BATCH = 5
 
 
-def _local_model(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> SingleTaskGP:
+def fit_local_model(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> SingleTaskGP:
+    """50 steps of Adam, as the authors take: in 100 inputs L-BFGS finds the start flat."""
     kernel = MaternKernel(ard_num_dims=X.shape[1], lengthscale_constraint=Interval(0.005, 2.0))
     scaled = ScaleKernel(kernel, outputscale_constraint=Interval(0.05, 20.0))
     scaled.outputscale, kernel.lengthscale = 1.0, 0.5
-    return SingleTaskGP(X, Y, Yvar, covar_module=scaled)
+    model = SingleTaskGP(X, Y, Yvar, covar_module=scaled.to(X))
+    fit_gpytorch_mll_torch(
+        ExactMarginalLogLikelihood(model.likelihood, model),
+        step_limit=50,
+        stopping_criterion=None,
+        optimizer=partial(torch.optim.Adam, lr=0.1),
+    )
+    return model.eval()
 
 
 def _thompson_batch(model: Model, centre: Tensor, length: float, q: int) -> Tensor:
@@ -39,8 +49,13 @@ def _thompson_batch(model: Model, centre: Tensor, length: float, q: int) -> Tens
     moved = low + (high - low) * SobolEngine(d, scramble=True).draw(count).to(centre)
     changed = torch.rand_like(moved) < 20 / d
     changed[torch.arange(count), torch.randint(d, (count,))] |= ~changed.any(1)
+    candidates = moved.where(changed, centre)
+    picked: list[int] = []
     with torch.no_grad():
-        return MaxPosteriorSampling(model, replacement=False)(moved.where(changed, centre), q)
+        for draw in draw_matheron_paths(model, torch.Size([q]))(candidates):
+            draw[picked] = -torch.inf
+            picked.append(int(draw.argmax()))
+    return candidates[picked]
 
 
 def turbo(trial: Trial, replications: int) -> None:
@@ -53,7 +68,7 @@ def turbo(trial: Trial, replications: int) -> None:
         length, streak = 0.8, 0
         while True:
             Y, Yvar = negated_means(values)
-            model = fit_model(X, Y, Yvar, _local_model)
+            model = fit_local_model(X, Y, Yvar)
             centre = best_by_model(model, X)
             leader = (model.posterior(centre[None]).mean.item(), centre)
             trial.recommend(max([*earlier, leader], key=lambda entry: entry[0])[1])
