@@ -9,7 +9,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Generator, Tensor
 
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition, posterior_mean
-from botorch_mambo.acquisition._aims import LEADERS, Aim, choose_aim
+from botorch_mambo.acquisition._aims import LEADERS, Aim, Outlook, choose_aim
 from botorch_mambo.acquisition._candidates import (
     candidates,
     effective_dimension,
@@ -34,6 +34,8 @@ class Search:
             sets its own aims, and keeps the nearer to its starts the more inputs matter.
         noise: The variance of a new observation.
         probing: The share of points that test inputs the model is unsure of.
+        outlook: How the run is going.
+        suggested: One point to take without a search, or none.
         snap: Moves points to the nearest that can be evaluated.
         is_new: Says of each point whether it was never asked for.
         generator: For the draws.
@@ -44,6 +46,8 @@ class Search:
     best_f: Tensor | None
     noise: Tensor
     probing: float
+    outlook: Outlook
+    suggested: Tensor
     snap: Callable[[Tensor], Tensor]
     is_new: Callable[[Tensor], Tensor]
     generator: Generator
@@ -51,7 +55,7 @@ class Search:
     def propose(self, model: AggregatedEmbeddedGP, q: int, pending: Tensor) -> Tensor:
         """`q x d` points that keep away from each other and from the `pending` ones."""
         step = 1 if self.acquisition is ACQUISITIONS["thompson"] else max(_BATCH, min(q // 4, 128))
-        chosen = pending[:0]
+        chosen = self.suggested[self.is_new(self.suggested)]
         while len(chosen) < q:
             aim = self._aim(model)
             believer, awaited = model, torch.cat([pending, chosen])
@@ -71,7 +75,9 @@ class Search:
         if self.acquisition is posterior_mean:
             return Aim(self.ranked[:LEADERS], self.noise.new_zeros(()))
         noise_sd = float(self.noise) ** 0.5
-        return choose_aim(model._ensembles()[0], self.ranked, noise_sd, self.generator)
+        return choose_aim(
+            model._ensembles()[0], self.ranked, noise_sd, self.outlook, self.generator
+        )
 
     def _pool(self, model: AggregatedEmbeddedGP, aim: Aim, q: int) -> Tensor:
         """Several times `q` good points, best first."""

@@ -16,6 +16,7 @@ from scipy.stats.qmc import LatinHypercube
 from torch import Generator, Tensor
 
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, posterior_mean
+from botorch_mambo.acquisition._aims import Outlook
 from botorch_mambo.acquisition._search import Search
 from botorch_mambo.loop import _replication
 from botorch_mambo.loop._ledger import ADDED, ALLOCATION, CONFIRMATION, INITIAL, SEARCH, Ledger
@@ -26,6 +27,8 @@ from botorch_mambo.loop._surrogate import NUMERICAL_FAILURES, Fit, Surrogate, nu
 from botorch_mambo.models import AggregatedEmbeddedGP, _random
 
 _NOISE_PROBES = 3
+_CONSENSUS_EVERY = 15
+_DIAGONAL_FROM = 12
 _GREEDY_SHARE = 0.04
 
 
@@ -52,10 +55,14 @@ class Planner:
 
     @cached_property
     def _design(self) -> np.ndarray:
-        centre = np.full((int(self.options.adaptive), self._free_dim), 0.5)
-        size = max(0, self.design_size - len(self._starts) - len(centre))
+        levels = [0.5] * self.options.adaptive
+        if levels and min(self._free_dim, self.design_size) >= _DIAGONAL_FROM:
+            # Inputs of one kind often share an effect, but their mean is 0.5 at all other points.
+            levels += [0.25, 0.75]
+        diagonal = np.outer(levels, np.ones(self._free_dim))
+        size = max(0, self.design_size - len(self._starts) - len(diagonal))
         latin = LatinHypercube(self._free_dim, seed=_random.derive_seed(self.seed, 1)).random(size)
-        drawn = self.space.from_unit(self.space.tensor(np.concatenate([latin, centre])))
+        drawn = self.space.from_unit(self.space.tensor(np.concatenate([latin, diagonal])))
         return np.concatenate([self._starts, drawn])[: self.design_size]
 
     @property
@@ -163,9 +170,13 @@ class Planner:
             None if options.adaptive else paper_target,
             noise=nugget_of(model) + ranking.summary.pooled / options.replications,
             probing=0 if closing else 0.5 / (1 + (maturity / 1.5) ** 3),
+            outlook=Outlook(self.surrogate.ruggedness, ranking.is_improving),
+            suggested=self._consensus_due(ranking, q, closing),
             snap=space.snap,
             is_new=lambda unit: torch.tensor(
-                [x not in ledger for x in space.from_unit(unit)], device=unit.device
+                [x not in ledger for x in space.from_unit(unit)],
+                dtype=torch.bool,
+                device=unit.device,
             ),
             generator=generator,
         )
@@ -190,6 +201,13 @@ class Planner:
             )
             unit = self._uniform(q, generator)
         return space.from_unit(unit)
+
+    def _consensus_due(self, ranking: Ranking, q: int, closing: bool) -> Tensor:
+        """The consensus as one row, if there is one and its turn falls among the next `q`."""
+        every = _CONSENSUS_EVERY // 3 if closing else _CONSENSUS_EVERY
+        if ranking.consensus is None or len(self.ledger.points) % every + q < every:
+            return self.space.like.new_zeros(0, self._free_dim)
+        return self.space.snap(ranking.consensus.centre[None])
 
 
 def _within(steps: list[Step], calls: float) -> list[Step]:

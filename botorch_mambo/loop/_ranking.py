@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from botorch_mambo.loop._consensus import Consensus, find_consensus
 from botorch_mambo.loop._ledger import Ledger
 from botorch_mambo.loop._space import Space
 from botorch_mambo.loop._surrogate import nugget_of
@@ -24,6 +25,15 @@ class Ranking:
     predicted: np.ndarray  # by the model alone, where there is one
     summary: Summary
     warp: Warp
+    consensus: Consensus | None
+
+    @property
+    def is_improving(self) -> bool:
+        """Whether the newest sixth of the points beats the rest by more than noise would."""
+        older = self.means[self.points < 5 / 6 * self.summary.points.max()]
+        # Gains far below the range of the values are only polish.
+        least = max(0.75 * self.summary.pooled**0.5, 1e-5)
+        return bool(len(older) and older[0] - self.means[0] > least)
 
     @property
     def best(self) -> tuple[float, float]:
@@ -47,7 +57,7 @@ def rank(ledger: Ledger, space: Space, warp: Warp, model: AggregatedEmbeddedGP |
         replicated = rows[(-summary.counts[rows]).argsort(kind="stable")[: _MAX_JUDGED // 8]]
         rows = np.unique(np.concatenate([hopeful, replicated, rows[-_MAX_JUDGED // 2 :]]))
     means, errors = summary.means[rows], variances[rows] / summary.counts[rows]
-    predicted = means
+    predicted, consensus = means, None
     if model is not None and len(rows) and not summary.is_noise_free:
         X = space.to_unit(ledger.rows(summary.points[rows]))
         posterior = model.posterior(X.unsqueeze(1))
@@ -59,6 +69,13 @@ def rank(ledger: Ledger, space: Space, warp: Warp, model: AggregatedEmbeddedGP |
         trust = missed / (missed + errors + 1e-300)
         means = predicted + trust * (means - predicted)
         errors = (1 - trust) ** 2 * doubt + trust * errors
+        if noise_sd := summary.pooled**0.5:
+            consensus = find_consensus(model._ensembles()[0], X, X.new_tensor(means), noise_sd)
+        if consensus is not None:
+            # Among near-ties, one far from the rest more often owes its place to luck.
+            eccentricity = consensus.eccentricity(X).cpu().double().numpy()
+            gap_sem = errors[[means.argmin(), eccentricity.argmin()]].sum() ** 0.5
+            means = means + min(noise_sd, 3 * gap_sem) * eccentricity
     elif not summary.freedom.any():
         errors = np.full(len(rows), np.nan)
     order = means.argsort(kind="stable")
@@ -71,4 +88,5 @@ def rank(ledger: Ledger, space: Space, warp: Warp, model: AggregatedEmbeddedGP |
         predicted[order],
         summary,
         warp,
+        consensus,
     )

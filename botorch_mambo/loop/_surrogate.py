@@ -14,6 +14,7 @@ from botorch_mambo.loop._ledger import ADDED, INITIAL, Ledger
 from botorch_mambo.loop._options import Options
 from botorch_mambo.loop._space import Space
 from botorch_mambo.loop._targets import Summary, Warp
+from botorch_mambo.loop._tempering import MAX_RATE, tempering_rate, tempering_variance
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._random import derive_seed
 from botorch_mambo.models._validation import leave_one_out
@@ -31,10 +32,11 @@ class Fit:
     pooled: float
     worst: float
     span: float
+    tempering: float
 
     def to_arrays(self) -> dict[str, Any]:
         state = {key: tensor.cpu().numpy() for key, tensor in self.model.state_dict().items()}
-        return state | {"calls": self.calls}
+        return state | {"calls": self.calls, "tempering": self.tempering}
 
 
 def _warp_of(ledger: Ledger, values: np.ndarray, bends: bool) -> Warp:
@@ -52,13 +54,17 @@ class Surrogate:
         self.fit: Fit | None = None
         self._latest: Fit | None = None
 
+    @property
+    def ruggedness(self) -> float:
+        return self.fit.tempering / MAX_RATE if self.fit else 0.0
+
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        fit = self._unfitted(int(arrays["calls"]))
-        state = {key: torch.from_numpy(array) for key, array in arrays.items() if key != "calls"}
-        fit.model.load_state_dict(state)
+        state = dict(arrays)
+        fit = self._unfitted(int(state.pop("calls")), float(state.pop("tempering")))
+        fit.model.load_state_dict({key: torch.from_numpy(array) for key, array in state.items()})
         self.fit = fit
 
-    def _unfitted(self, calls: int) -> Fit:
+    def _unfitted(self, calls: int, tempering: float) -> Fit:
         adaptive, tensor = self._options.adaptive, self._space.tensor
         points, values = self._ledger.columns(slice(calls))
         warp = _warp_of(self._ledger, values, bends=adaptive)
@@ -68,6 +74,7 @@ class Surrogate:
         if not span:  # Failures must still look worse than the one value seen.
             worst, span = worst + 1, 1.0
         y, noise = summary.rows(summary.variances(shrink=adaptive), worst, span)
+        noise = noise + tempering_variance(y, worst - span, summary.pooled, tempering)
         model = AggregatedEmbeddedGP(
             self._space.to_unit(self._ledger.rows(summary.points)),
             tensor(-y[:, None]),
@@ -77,7 +84,7 @@ class Surrogate:
             seed=derive_seed(self._seed, 0, calls),
             **self._options.model_options,
         )
-        return Fit(model, calls, warp, summary.pooled, worst, span)
+        return Fit(model, calls, warp, summary.pooled, worst, span, tempering)
 
     def _is_stale(self, fit: Fit) -> bool:
         every = self._options.refit_every
@@ -97,7 +104,10 @@ class Surrogate:
         return self._latest
 
     def _refit(self, calls: int) -> Fit:
-        fit = self._unfitted(calls)
+        tempering = 0.0
+        if self.fit is not None and self._options.adaptive:
+            tempering = tempering_rate(self.fit.model, self.fit.pooled)
+        fit = self._unfitted(calls, tempering)
         for start in [self.fit.model, None] if self.fit else [None]:
             try:
                 fit.model.fit(warm_start=start, progress=False)
@@ -127,6 +137,7 @@ class Surrogate:
         # Until the next fit, a value beyond all that it saw counts as only a little worse.
         summary = Summary.of(points, np.minimum(fit.warp(values), fit.worst + fit.span))
         y, noise = summary.rows(np.full(len(summary.points), fit.pooled), fit.worst, fit.span)
+        noise = noise + tempering_variance(y, fit.worst - fit.span, fit.pooled, fit.tempering)
         X = self._space.to_unit(self._ledger.rows(summary.points))
         Y, Yvar = (self._space.tensor(column[:, None]) for column in (-y, noise))
         return fit.model._conditioned(X, Y, Yvar, as_data=True)
