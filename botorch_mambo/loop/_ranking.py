@@ -69,13 +69,13 @@ def rank(ledger: Ledger, space: Space, warp: Warp, model: AggregatedEmbeddedGP |
         trust = missed / (missed + errors + 1e-300)
         means = predicted + trust * (means - predicted)
         errors = (1 - trust) ** 2 * doubt + trust * errors
-        if noise_sd := summary.pooled**0.5:
+        if noise_sd := summary.pooled_among(rows[means <= np.median(means)]) ** 0.5:
             consensus = find_consensus(model._ensembles()[0], X, X.new_tensor(means), noise_sd)
         if consensus is not None:
             # Among near-ties, one far from the rest more often owes its place to luck.
             eccentricity = consensus.eccentricity(X).cpu().double().numpy()
             gap_sem = errors[[means.argmin(), eccentricity.argmin()]].sum() ** 0.5
-            means = means + min(noise_sd, 3 * gap_sem) * eccentricity
+            means = means + min(noise_sd / 2, 3 * gap_sem) * eccentricity
     elif not summary.freedom.any():
         errors = np.full(len(rows), np.nan)
     order = means.argsort(kind="stable")

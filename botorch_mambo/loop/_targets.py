@@ -91,6 +91,10 @@ class Summary:
     def pooled(self) -> float:
         return float(self.squares.sum() / max(self.freedom.sum(), 1))
 
+    def pooled_among(self, rows: np.ndarray) -> float:
+        """The pooled variance of some points, with that of all counted as one replication."""
+        return float((self.squares[rows].sum() + self.pooled) / (self.freedom[rows].sum() + 1))
+
     @property
     def is_noise_free(self) -> bool:
         return bool(self.freedom.sum() >= 2 and self.pooled < 1e-20)
