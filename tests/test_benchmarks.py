@@ -13,6 +13,7 @@ from benchmarks.harness import RESULTS, seeded_and_quiet
 from benchmarks.methods import METHODS
 from benchmarks.problems import MAIN, PROBLEMS, Problem
 from benchmarks.problems.viola_jones import CASCADE, load_images, stage_scores, windows_of
+from benchmarks.report import targets
 from benchmarks.report.__main__ import redraw
 from benchmarks.report.runs import Runs
 from benchmarks.trial import Trial
@@ -55,6 +56,7 @@ def test_problems_are_seeded_and_noisy(name):
         ("alebo", 92, 1),
         ("turbo-1", 45, 2),
         ("stock-1", 26, 2),
+        ("map-saas-1", 26, 2),
         ("optuna-1", 30, 2),
         ("cma-1", 300, 2),
     ],
@@ -79,13 +81,31 @@ def test_the_docs_hold_the_figures_of_the_stored_results(tmp_path):
     assert drawn == kept
 
 
-def test_comparisons_take_a_peers_better_setting(tmp_path):
-    (tmp_path / "branin").mkdir()
-    for method, scores in {"mambo": [1, 2, 3], "cma": [2, 3, 90], "cma-1": [11, 12, 13]}.items():
+def store(folder, problem, calls, scores_by_method):
+    (folder / problem).mkdir(exist_ok=True)
+    for method, scores in scores_by_method.items():
         for seed, score in enumerate(scores):
-            entry = {"problem": "branin", "method": method, "seed": seed, "budget": 80}
-            path = tmp_path / "branin" / f"{method}_{seed}.json"
-            path.write_text(json.dumps(entry | {"score": {80: score}}))
+            entry = {"problem": problem, "method": method, "seed": seed, "budget": calls}
+            path = folder / problem / f"{method}_{calls}_{seed}.json"
+            path.write_text(json.dumps(entry | {"score": {calls: score}}))
+
+
+def test_targets_are_judged_on_the_stored_scores(tmp_path):
+    for problem in MAIN:
+        store(tmp_path, problem, 480, {"mambo": [1, 2, 3], "stock": [7, 8, 9]})
+    store(tmp_path, "branin", 480, {"optuna": [0.1, 0.2, 0.3]})
+    store(tmp_path, "san", 480, {"stock": [-9, -8, -7]})
+    runs = Runs(tmp_path)
+    assert targets.regret_ratio(runs, "mambo") == pytest.approx(0.25)
+    assert targets.mean_ranks(runs, MAIN, 480) == {"mambo": 1.1, "stock": 1.9}
+    text = targets.tables(runs)["targets"]
+    assert "than stock | **missed** | better in 9 of 10 tests; worse than stock on san" in text
+    assert "stock's regret | met" in text and "simulators | **missed**" in text
+    assert "**missed** | 2 on 1 problems; optuna has 1" in text
+
+
+def test_comparisons_take_a_peers_better_setting(tmp_path):
+    store(tmp_path, "branin", 80, {"mambo": [1, 2, 3], "cma": [2, 3, 90], "cma-1": [11, 12, 13]})
     runs = Runs(tmp_path)
     assert runs.median("branin", "cma", 80) == 3
     assert runs.verdict("branin", "mambo", "cma", 80) == "similar"

@@ -14,6 +14,7 @@ from benchmarks.trial import Trial
 from botorch_mambo import AggregatedEmbeddedGP
 
 FULL, COSTLY, SLOW = 880, 480, 200  # 220, 120 and 50 points of four replications
+ONE_REPLICATION = 120  # A GP peer takes too long on 480 single points.
 IN_AX = 280
 
 
@@ -22,10 +23,12 @@ class Method(NamedTuple):
     budget: int
 
 
-def _peer(name: str, run: Callable[..., None], budget: int) -> dict[str, Method]:
+def _peer(
+    name: str, run: Callable[..., None], budget: int, unreplicated: int = 0
+) -> dict[str, Method]:
     return {
         name: Method(partial(run, replications=4), budget),
-        f"{name}-1": Method(partial(run, replications=1), budget),
+        f"{name}-1": Method(partial(run, replications=1), unreplicated or budget),
     }
 
 
@@ -40,9 +43,9 @@ def _variant(**options: object) -> Method:
 METHODS: dict[str, Method] = {
     "mambo": Method(mambo, COSTLY),
     "paper": Method(partial(mambo, preset="paper"), FULL),
-    **_peer("stock", gp_loop, COSTLY),
-    **_peer("map-saas", _with_model(EnsembleMapSaasSingleTaskGP), COSTLY),
-    **_peer("optuna", general.optuna_gp, COSTLY),
+    **_peer("stock", gp_loop, COSTLY, ONE_REPLICATION),
+    **_peer("map-saas", _with_model(EnsembleMapSaasSingleTaskGP), COSTLY, ONE_REPLICATION),
+    **_peer("optuna", general.optuna_gp, COSTLY, ONE_REPLICATION),
     **_peer("cma", general.cma_es, FULL),
     **_peer("random", general.random_search, FULL),
     "centre": Method(general.centre, FULL),

@@ -20,7 +20,7 @@ Fit = Callable[[Tensor, Tensor, Tensor | None], Model]
 
 
 def initial_design(bounds: Tensor, seed: int) -> Tensor:
-    """The centre and a Latin hypercube, so that peers start as our default does."""
+    """A Latin hypercube and, as in our default, the centre."""
     unit = bounds.new_tensor(LatinHypercube(bounds.shape[1], seed=seed).random(INITIAL_POINTS))
     unit[0] = 0.5
     return bounds[0] + (bounds[1] - bounds[0]) * unit

@@ -10,6 +10,7 @@ from botorch.optim.fit import fit_gpytorch_mll_torch
 from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.constraints import Interval
 from gpytorch.kernels import MaternKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 from torch.quasirandom import SobolEngine
@@ -30,7 +31,11 @@ def fit_local_model(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> SingleTaskGP:
     kernel = MaternKernel(ard_num_dims=X.shape[1], lengthscale_constraint=Interval(0.005, 2.0))
     scaled = ScaleKernel(kernel, outputscale_constraint=Interval(0.05, 20.0))
     scaled.outputscale, kernel.lengthscale = 1.0, 0.5
-    model = SingleTaskGP(X, Y, Yvar, covar_module=scaled.to(X))
+    likelihood = None
+    if Yvar is None:
+        likelihood = GaussianLikelihood(noise_constraint=Interval(5e-4, 0.2))
+        likelihood.noise = 0.005
+    model = SingleTaskGP(X, Y, Yvar, likelihood, covar_module=scaled.to(X))
     fit_gpytorch_mll_torch(
         ExactMarginalLogLikelihood(model.likelihood, model),
         step_limit=50,

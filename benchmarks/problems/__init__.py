@@ -24,4 +24,5 @@ PROBLEMS: dict[str, Callable[[int], Problem]] = {
     "branin-2d": lambda seed: scored_by_regret(Branin(2, seed=seed, noise_std=2.0)),
 }
 MAIN = list(PROBLEMS)[:10]
+IN_PAPER = MAIN[:5]
 SCORED_BY_VALUE = ["viola-jones", "san", "half-cheetah"]

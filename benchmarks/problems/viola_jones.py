@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 
 import cv2
 import numpy as np
+import torch
 from torch import Tensor
 
 from benchmarks.problems.base import Problem
@@ -96,3 +97,9 @@ def viola_jones(seed: int) -> Problem:
         score=lambda x: error(x, train),
         test_score=lambda x: error(x, test),
     )
+
+
+def default_test_error(seeds: list[int]) -> float:
+    """The mean test error of OpenCV's own thresholds, over the splits of `seeds`."""
+    defaults = torch.full((22,), 2 / 3, dtype=torch.double)
+    return float(np.mean([viola_jones(seed).test_score(defaults) for seed in seeds]))

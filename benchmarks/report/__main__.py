@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from benchmarks.harness import RESULTS
-from benchmarks.report import claims, figures, performance, quality
+from benchmarks.report import claims, figures, performance, quality, targets
 from benchmarks.report.runs import Runs
 
 MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -13,7 +13,8 @@ MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 def redraw(results: Path, root: Path) -> None:
     runs = Runs(results / "runs")
-    tables = quality.tables(runs) | claims.tables(runs) | performance.tables(results)
+    tables = quality.tables(runs) | targets.tables(runs) | claims.tables(runs)
+    tables |= performance.tables(results)
     for page in [root / "README.md", *root.glob("docs/*.md")]:
         page.write_text(MARKED.sub(lambda m: m[1] + tables[m[2]] + m[3], page.read_text()))
     figures.draw_all(runs, results, root / "docs" / "figures")

@@ -1,10 +1,11 @@
 """The paper's claims, judged on our reading of its method: `preset="paper"`."""
 
 import numpy as np
-import torch
+from scipy.stats import iqr
 
 from benchmarks.methods import FULL, SLOW
-from benchmarks.problems import PROBLEMS
+from benchmarks.problems import IN_PAPER
+from benchmarks.problems.viola_jones import default_test_error
 from benchmarks.report.markdown import number, table
 from benchmarks.report.runs import Runs
 
@@ -28,8 +29,13 @@ COMPARISONS = {
     ),
     "Price: ahead of HeSBO": ("price", FULL, ["hesbo"], _BETTER),
     "Price: level with REMBO and TuRBO": ("price", FULL, ["rembo", "turbo"], _LEVEL),
-    "Viola-Jones: level with HeSBO": ("viola-jones", FULL, ["hesbo"], _LEVEL),
-    "Viola-Jones: ahead of REMBO and TuRBO": ("viola-jones", FULL, ["rembo", "turbo"], _BETTER),
+    "Viola-Jones test error: level with HeSBO": ("viola-jones", FULL, ["hesbo"], _LEVEL),
+    "Viola-Jones test error: ahead of REMBO and TuRBO": (
+        "viola-jones",
+        FULL,
+        ["rembo", "turbo"],
+        _BETTER,
+    ),
 }
 
 
@@ -40,7 +46,8 @@ def _row(claim: str, holds: bool | None, evidence: str = "") -> list[str]:
 def _comparisons(runs: Runs) -> list[list[str]]:
     rows = []
     for claim, (problem, calls, peers, wanted) in COMPARISONS.items():
-        verdicts = {peer: runs.verdict(problem, "paper", peer, calls) for peer in peers}
+        key = "test_score" if problem == "viola-jones" else "score"
+        verdicts = {peer: runs.verdict(problem, "paper", peer, calls, key) for peer in peers}
         holds = None if None in verdicts.values() else all(v in wanted for v in verdicts.values())
         evidence = ", ".join(f"{peer}: {verdict}" for peer, verdict in verdicts.items() if verdict)
         rows.append(_row(claim, holds, evidence))
@@ -51,8 +58,7 @@ def _default_thresholds(runs: Runs) -> list[str]:
     claim = "Viola-Jones: lower test error than OpenCV's thresholds"
     if not (found := runs.reaching("viola-jones", "paper", FULL)):
         return _row(claim, None)
-    defaults = torch.full((22,), 2 / 3, dtype=torch.double)
-    theirs = np.mean([PROBLEMS["viola-jones"](run["seed"]).test_score(defaults) for run in found])
+    theirs = default_test_error([run["seed"] for run in found])
     ours = np.mean([run["test_score"][str(FULL)] for run in found])
     return _row(claim, bool(ours < theirs), f"mean {number(ours)}% against {number(theirs)}%")
 
@@ -68,6 +74,35 @@ def _example_one(runs: Runs) -> list[str]:
     return _row(claim, bool(many.std() < single.std()), f"regret {evidence}")
 
 
+def _run_time(runs: Runs, claim: str, problems: list[str], peers: list[str], most: float) -> list:
+    """Whether a new point takes at most `most` times as long as each peer's, on each problem."""
+    times = {m: [runs.seconds_per_point(p, m) for p in problems] for m in ["paper", *peers]}
+    if any(None in row for row in times.values()):
+        return _row(claim, None)
+    worst = {peer: float(np.divide(times["paper"], times[peer]).max()) for peer in peers}
+    evidence = ", ".join(f"{number(ratio)} of {peer}'s" for peer, ratio in worst.items())
+    return _row(claim, max(worst.values()) <= most, f"at most {evidence}")
+
+
+def _run_times(runs: Runs) -> list[list[str]]:
+    comparable = "Time a point: below or near that of REMBO, HeSBO and TuRBO (taken as within 1.5x)"
+    shorter = "Time a point on Branin: far below ALEBO's and SAASBO's (taken as a fifth)"
+    return [
+        _run_time(runs, comparable, IN_PAPER, ["rembo", "hesbo", "turbo"], 1.5),
+        _run_time(runs, shorter, ["branin"], ["alebo", "saasbo"], 0.2),
+    ]
+
+
+def _spread(runs: Runs) -> list[str]:
+    claim = "A shorter interquartile range than REMBO and HeSBO on all five problems"
+    scores = [[runs.scores(p, m, FULL) for m in ("paper", "rembo", "hesbo")] for p in IN_PAPER]
+    if min(len(each) for row in scores for each in row) < 3:
+        return _row(claim, None)
+    shorter = sum(iqr(ours) < min(map(iqr, theirs)) for ours, *theirs in scores)
+    return _row(claim, bool(shorter == len(IN_PAPER)), f"on {shorter}")
+
+
 def tables(runs: Runs) -> dict[str, str]:
-    rows = [*_comparisons(runs), _default_thresholds(runs), _example_one(runs)]
+    rows = [*_comparisons(runs), _default_thresholds(runs), _spread(runs)]
+    rows += [*_run_times(runs), _example_one(runs)]
     return {"claims": table(["Claim", "Outcome", "Evidence"], rows)}

@@ -8,39 +8,43 @@ import numpy as np
 from scipy.stats import t
 
 from benchmarks.methods import COSTLY, FULL, SLOW
-from benchmarks.problems import MAIN, SCORED_BY_VALUE
+from benchmarks.problems import IN_PAPER, MAIN, SCORED_BY_VALUE
 from benchmarks.report.performance import load
-from benchmarks.report.runs import METHODS, Runs
+from benchmarks.report.runs import METHODS, PAPER_PEERS, TODAYS_PEERS, Runs
 from benchmarks.scale import FUNCTIONS, SIZES
+from benchmarks.trial import CHECKPOINTS
 
 _PALETTE = ["C3", "C1", "C0", "C9", "C4", "C2", "C7", "black", "C5", "C8", "C6", "gold", "navy"]
 COLOURS = dict(zip(METHODS, _PALETTE, strict=True))
 
 
-def _panels() -> tuple[Any, dict[str, Any]]:
-    figure, axes = plt.subplots(2, 5, figsize=(16, 7), layout="constrained")
-    for problem, ax in zip(MAIN, axes.flat, strict=True):
+def _panels(calls: int) -> tuple[Any, dict[str, Any]]:
+    """A panel for each problem that is run to `calls` calls."""
+    problems = IN_PAPER if calls == FULL else MAIN
+    rows = len(problems) // 5
+    figure, axes = plt.subplots(rows, 5, figsize=(16, 1 + 3 * rows), layout="constrained")
+    panels = dict(zip(problems, axes.flat, strict=True))
+    for problem, ax in panels.items():
         by_value = problem in SCORED_BY_VALUE
         ax.set(title=problem, yscale="linear" if by_value else "log")
         ax.set_ylabel("value" if by_value else "regret")
-    return figure, dict(zip(MAIN, axes.flat, strict=True))
+    return figure, panels
 
 
-def curves(runs: Runs) -> Any:
+def curves(runs: Runs, methods: list[str], end: int) -> Any:
     """Means with 95% bands; of the logarithm where the score is a regret."""
-    figure, panels = _panels()
+    figure, panels = _panels(end)
     lines = {}
     for problem, ax in panels.items():
         forward, back = (np.array, np.array) if problem in SCORED_BY_VALUE else (np.log, np.exp)
         bands = []
         ax.margins(y=0.2)
-        for method in METHODS:
-            found = runs.best_setting(problem, method, COSTLY) or runs.best_setting(
-                problem, method, SLOW
-            )
+        for method in methods:
+            last = SLOW if method in ("alebo", "saasbo") else end
+            found = runs.best_setting(problem, method, last)
             if len(found) < 2:
                 continue
-            calls = sorted(map(int, set.intersection(*(set(run["score"]) for run in found))))
+            calls = [checkpoint for checkpoint in CHECKPOINTS if checkpoint <= last]
             scores = forward([[run["score"][str(c)] for c in calls] for run in found])
             mean = scores.mean(0)
             half = t.ppf(0.975, len(found) - 1) * scores.std(0, ddof=1) / len(found) ** 0.5
@@ -58,7 +62,7 @@ def curves(runs: Runs) -> Any:
 
 
 def boxes(runs: Runs, calls: int) -> Any:
-    figure, panels = _panels()
+    figure, panels = _panels(calls)
     figure.suptitle(f"After {calls} calls, or {calls // 4} points of four replications")
     for problem, ax in panels.items():
         found = {m: scores for m in METHODS if len(scores := runs.scores(problem, m, calls))}
@@ -68,7 +72,7 @@ def boxes(runs: Runs, calls: int) -> Any:
             )
             for box, method in zip(drawn["boxes"], found, strict=True):
                 box.set(facecolor=COLOURS[method], alpha=0.6)
-            ax.set_xticks(range(1, len(found) + 1), list(found), rotation=60)
+            ax.set_xticks(range(1, len(found) + 1), list(found), rotation=90)
     return figure
 
 
@@ -93,10 +97,12 @@ def scale(cases: dict[str, dict]) -> Any:
 
 def draw_all(runs: Runs, results: Path, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    figures = {"curves": curves(runs), "scale": scale(load(results / "scale"))}
-    for calls in (SLOW, COSTLY, FULL):
-        if any(runs.reaching(problem, "mambo", calls) for problem in MAIN):
-            figures[f"boxes-{calls}"] = boxes(runs, calls)
+    figures = {
+        "curves": curves(runs, ["mambo", *TODAYS_PEERS], COSTLY),
+        "curves-paper": curves(runs, ["mambo", "paper", *PAPER_PEERS], FULL),
+        **{f"boxes-{calls}": boxes(runs, calls) for calls in (SLOW, COSTLY, FULL)},
+        "scale": scale(load(results / "scale")),
+    }
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png", dpi=90)
         plt.close(figure)

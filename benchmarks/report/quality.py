@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.stats import gmean, rankdata
 
-from benchmarks.methods import COSTLY, IN_AX
-from benchmarks.problems import MAIN, SCORED_BY_VALUE
+from benchmarks.methods import COSTLY, FULL, IN_AX, ONE_REPLICATION, SLOW
+from benchmarks.problems import IN_PAPER, MAIN
+from benchmarks.problems.viola_jones import default_test_error
 from benchmarks.report.markdown import number, table
-from benchmarks.report.runs import METHODS, Runs
+from benchmarks.report.runs import METHODS, PAPER_PEERS, TODAYS_PEERS, Runs
 
+HEADLINE = ["mambo", "stock", "map-saas", "optuna", "cma", "random"]
 ABLATIONS = ["mambo", "one-submodel", "random-embeddings", "equal-allocation", "no-allocation"]
 
 
@@ -40,16 +41,32 @@ def t_tests(runs: Runs) -> str:
     return table(["mambo against", *columns], zip(MAIN, *columns.values(), strict=True))
 
 
-def summary(runs: Runs) -> str:
-    grid = {m: {p: runs.median(p, m, COSTLY) for p in MAIN} for m in METHODS}
-    complete = [m for m in METHODS if None not in grid[m].values()]
-    if "stock" not in complete:
-        return table([], [])
-    ranks = np.mean([rankdata([grid[m][p] for m in complete]) for p in MAIN], axis=0)
-    known = [problem for problem in MAIN if problem not in SCORED_BY_VALUE]
-    ratios = [float(gmean([grid[m][p] / grid["stock"][p] for p in known])) for m in complete]
-    rows = sorted(zip(complete, ranks.tolist(), ratios, strict=True), key=lambda row: row[1])
-    return table(["Method", "Mean rank on ten problems", "Regret / stock's, geometric mean"], rows)
+def replications(runs: Runs) -> str:
+    """Each peer with four replications and with one, after the most calls that both made."""
+    rows = []
+    for method in TODAYS_PEERS:
+        for calls in (COSTLY, ONE_REPLICATION):
+            medians = [
+                [np.median([run["score"][str(calls)] for run in found]) for found in pair]
+                for problem in MAIN
+                if all(pair := [runs.reaching(problem, m, calls) for m in (method, f"{method}-1")])
+            ]
+            if medians:
+                four, one = np.transpose(medians)
+                rows.append([method, calls, len(one), (one < four).sum(), (four < one).sum()])
+                break
+    return table(["Method", "Calls", "Problems", "One is better", "Four are better"], rows)
+
+
+def test_errors(runs: Runs) -> str:
+    rows = []
+    for method in METHODS:
+        if len(errors := runs.scores("viola-jones", method, COSTLY, "test_score")):
+            seeds = [run["seed"] for run in runs.best_setting("viola-jones", method, COSTLY)]
+            rows.append([method, len(errors), errors.mean(), default_test_error(seeds)])
+    return table(
+        ["Method", "Seeds", "Mean test error, %", "OpenCV's thresholds, same splits"], rows
+    )
 
 
 def seconds(runs: Runs) -> str:
@@ -93,12 +110,14 @@ def convergence(runs: Runs) -> str:
 
 def tables(runs: Runs) -> dict[str, str]:
     return {
-        "headline": medians(runs, MAIN, ["mambo", "stock", "cma", "random"], COSTLY),
-        "at-480": medians(runs, MAIN, METHODS, COSTLY),
+        "headline": medians(runs, MAIN, HEADLINE, COSTLY),
+        "at-480": medians(runs, MAIN, ["mambo", *TODAYS_PEERS], COSTLY),
+        "at-880": medians(runs, IN_PAPER, ["mambo", "paper", *PAPER_PEERS], FULL),
+        "at-200": medians(runs, ["branin"], ["mambo", "paper", *PAPER_PEERS], SLOW),
         "t-tests": t_tests(runs),
-        "summary": summary(runs),
+        "replications": replications(runs),
         "seconds": seconds(runs),
-        "test-error": medians(runs, ["viola-jones"], METHODS, COSTLY, "test_score"),
+        "test-error": test_errors(runs),
         "swap": swap(runs, "stock", "swap", COSTLY),
         "ax": swap(runs, "ax-default", "ax-mambo", IN_AX),
         "ablation": medians(runs, ["hartmann6-quiet", "hartmann6-loud"], ABLATIONS, COSTLY),

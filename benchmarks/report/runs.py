@@ -5,7 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import ttest_ind
+from scipy.stats import ttest_ind_from_stats
 
 FIRST_TUNING_SEED = 1000
 PAPER_PEERS = ["rembo", "hesbo", "turbo", "alebo", "saasbo"]
@@ -45,13 +45,22 @@ class Runs:
         scores = self.scores(problem, method, calls, key)
         return float(np.median(scores)) if len(scores) else None
 
-    def verdict(self, problem: str, method: str, peer: str, calls: int) -> str | None:
+    def seconds_per_point(self, problem: str, method: str) -> float | None:
+        found = self.by_pair.get((problem, method))
+        return (
+            float(np.median([run["seconds"] / run["points"] for run in found])) if found else None
+        )
+
+    def verdict(
+        self, problem: str, method: str, peer: str, calls: int, key: str = "score"
+    ) -> str | None:
         """The paper's comparison: a t-test (Welch's) on the means, at the 5% level."""
-        ours, theirs = (self.scores(problem, name, calls) for name in (method, peer))
+        ours, theirs = (self.scores(problem, name, calls, key) for name in (method, peer))
         if min(len(ours), len(theirs)) < 3:
             return None
         if ours.std() + theirs.std() == 0:
             significant = ours[0] != theirs[0]
         else:
-            significant = ttest_ind(ours, theirs, equal_var=False).pvalue < 0.05
+            moments = [each for s in (ours, theirs) for each in (s.mean(), s.std(ddof=1), len(s))]
+            significant = ttest_ind_from_stats(*moments, equal_var=False).pvalue < 0.05
         return ("better" if ours.mean() < theirs.mean() else "worse") if significant else "similar"
