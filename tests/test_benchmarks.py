@@ -101,7 +101,7 @@ def test_targets_are_judged_on_the_stored_scores(tmp_path):
     text = targets.tables(runs)["targets"]
     assert "than stock | **missed** | better in 9 of 10 tests; worse than stock on san" in text
     assert "stock's regret | met" in text and "simulators | **missed**" in text
-    assert "**missed** | 2 on 1 problems; optuna has 1" in text
+    assert "**missed** | 2 on branin; optuna has 1" in text
 
 
 def test_comparisons_take_a_peers_better_setting(tmp_path):

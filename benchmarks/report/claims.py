@@ -40,7 +40,11 @@ COMPARISONS = {
 
 
 def _row(claim: str, holds: bool | None, evidence: str = "") -> list[str]:
-    return [claim, {None: "not run", True: "reproduced", False: "not reproduced"}[holds], evidence]
+    return [
+        claim,
+        {None: "too few runs", True: "reproduced", False: "not reproduced"}[holds],
+        evidence,
+    ]
 
 
 def _comparisons(runs: Runs) -> list[list[str]]:

@@ -58,7 +58,7 @@ def _never_worse(runs: Runs, target: str, pairs: list[tuple[str, str, int]]) -> 
     found = list(verdicts.values())
     evidence = f"better in {found.count('better')} of {len(found)} tests"
     evidence += f"; worse than {', '.join(worse)}" * bool(worse)
-    evidence += f"; {found.count(None)} lack seeds" * (None in found)
+    evidence += f"; too few seeds for {found.count(None)}" * (None in found)
     return _row(target, not worse, evidence, None not in found)
 
 
@@ -103,8 +103,9 @@ def _best_rank(runs: Runs) -> list[list[str]]:
     if "mambo" not in ranks or len(ranks) < 2:
         return []
     ours, rival = ranks.pop("mambo"), min(ranks, key=lambda method: ranks[method])
-    evidence = f"{number(ours)} on {len(shared)} problems; {rival} has {number(ranks[rival])}"
-    return [_row("The best mean rank, on the problems all ran", ours < ranks[rival], evidence)]
+    evidence = f"{number(ours)} on {', '.join(shared)}; {rival} has {number(ranks[rival])}"
+    target = "The best mean rank, on the four or more problems that all ran"
+    return [_row(target, ours < ranks[rival], evidence, complete=len(shared) >= 4)]
 
 
 def tables(runs: Runs) -> dict[str, str]:
