@@ -40,7 +40,7 @@ def curves(runs: Runs, methods: list[str], end: int) -> Any:
         bands = []
         ax.margins(y=0.2)
         for method in methods:
-            last = SLOW if method in ("alebo", "saasbo") else end
+            last = min(end, PAPER_PEERS.get(method, end))
             found = runs.best_setting(problem, method, last)
             if len(found) < 2:
                 continue

@@ -7,8 +7,13 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import ttest_ind_from_stats
 
+from benchmarks import methods
+
 FIRST_TUNING_SEED = 1000
-PAPER_PEERS = ["rembo", "hesbo", "turbo", "alebo", "saasbo"]
+# Each of the paper's baselines, with the calls that it runs to.
+PAPER_PEERS = {
+    name: methods.METHODS[name].budget for name in ("rembo", "hesbo", "turbo", "alebo", "saasbo")
+}
 TODAYS_PEERS = ["stock", "map-saas", "optuna", "cma", "random", "centre"]
 METHODS = ["mambo", "paper", *TODAYS_PEERS, *PAPER_PEERS]
 

@@ -8,10 +8,7 @@ from scipy.stats import gmean, rankdata
 from benchmarks.methods import COSTLY, FULL, SLOW
 from benchmarks.problems import IN_PAPER, MAIN, SCORED_BY_VALUE
 from benchmarks.report.markdown import number, table
-from benchmarks.report.runs import METHODS, Runs
-
-# Each of the paper's baselines, with the calls after which it is compared.
-_BASELINES = {"rembo": FULL, "hesbo": FULL, "turbo": FULL, "alebo": SLOW, "saasbo": SLOW}
+from benchmarks.report.runs import METHODS, PAPER_PEERS, Runs
 
 
 def mean_ranks(runs: Runs, problems: Sequence[str], calls: int) -> dict[str, float]:
@@ -66,7 +63,7 @@ def _against_baselines(runs: Runs) -> list[list[str]]:
     pairs = [
         (problem, peer, calls)
         for problem in IN_PAPER
-        for peer, calls in _BASELINES.items()
+        for peer, calls in PAPER_PEERS.items()
         if calls == FULL or problem == "branin"
     ]
     medians = [(p, m, runs.median(p, "mambo", c), runs.median(p, m, c)) for p, m, c in pairs]
