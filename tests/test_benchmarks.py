@@ -13,7 +13,7 @@ from benchmarks.harness import RESULTS, seeded_and_quiet
 from benchmarks.methods import METHODS
 from benchmarks.problems import MAIN, PROBLEMS, Problem
 from benchmarks.problems.viola_jones import CASCADE, load_images, stage_scores, windows_of
-from benchmarks.report import targets
+from benchmarks.report import quality, targets
 from benchmarks.report.__main__ import redraw
 from benchmarks.report.runs import Runs
 from benchmarks.trial import Trial
@@ -111,6 +111,17 @@ def test_comparisons_take_a_peers_better_setting(tmp_path):
     assert runs.verdict("branin", "mambo", "cma", 80) == "similar"
     assert runs.verdict("branin", "mambo", "cma-1", 80) == "better"
     assert runs.verdict("branin", "cma-1", "mambo", 80) == "worse"
+
+
+def test_a_short_run_stands_for_more_calls_only_for_a_peer_with_enough_seeds(tmp_path):
+    for problem, short in (("branin", [1, 2, 3]), ("camel", [1, 2]), ("price", [10, 11, 12])):
+        store(tmp_path, problem, 480, {"stock": [7, 8, 9]})
+        store(tmp_path, problem, 120, {"stock-1": short, "mambo": short})
+    runs = Runs(tmp_path)
+    assert [runs.median(p, "stock", 480) for p in ("branin", "camel", "price")] == [2, 8, 8]
+    assert runs.median("branin", "stock", 880) is None
+    assert runs.median("branin", "mambo", 480) is None
+    assert "| stock | 480 | 3 | 2 | 2 | 1 |" in quality.replications(runs)
 
 
 def test_the_runner_resumes(tmp_path, capsys):

@@ -42,20 +42,30 @@ def t_tests(runs: Runs) -> str:
 
 
 def replications(runs: Runs) -> str:
-    """Each peer with four replications and with one, after the most calls that both made."""
+    """Each peer with one replication against four, on the seeds that ran with both."""
     rows = []
     for method in TODAYS_PEERS:
-        for calls in (COSTLY, ONE_REPLICATION):
-            medians = [
-                [np.median([run["score"][str(calls)] for run in found]) for found in pair]
-                for problem in MAIN
-                if all(pair := [runs.reaching(problem, m, calls) for m in (method, f"{method}-1")])
-            ]
-            if medians:
-                four, one = np.transpose(medians)
-                rows.append([method, calls, len(one), (one < four).sum(), (four < one).sum()])
-                break
-    return table(["Method", "Calls", "Problems", "One is better", "Four are better"], rows)
+        for calls in (ONE_REPLICATION, COSTLY):
+            gains, seeds = [], []
+            for problem in MAIN:
+                four, one = (
+                    {
+                        run["seed"]: run["score"][str(calls)]
+                        for run in runs.reaching(problem, m, calls)
+                    }
+                    for m in (method, f"{method}-1")
+                )
+                if both := four.keys() & one.keys():
+                    medians = np.median([[four[seed], one[seed]] for seed in both], axis=0)
+                    gains.append(medians[0] - medians[1])
+                    seeds.append(len(both))
+            if gains:
+                signs = np.sign(gains).tolist()
+                rows.append(
+                    [method, calls, len(gains), min(seeds), signs.count(1), signs.count(-1)]
+                )
+    header = ["Method", "Calls", "Problems", "Least seeds", "One is better", "Four are better"]
+    return table(header, rows)
 
 
 def test_errors(runs: Runs) -> str:
@@ -71,7 +81,7 @@ def test_errors(runs: Runs) -> str:
 
 def seconds(runs: Runs) -> str:
     rows = []
-    for method in [name + suffix for name in METHODS for suffix in ("", "-1")]:
+    for method in METHODS:
         found = [run for problem in MAIN for run in runs.by_pair.get((problem, method), [])]
         if found and method != "centre":
             columns = [
@@ -111,6 +121,7 @@ def convergence(runs: Runs) -> str:
 def tables(runs: Runs) -> dict[str, str]:
     return {
         "headline": medians(runs, MAIN, HEADLINE, COSTLY),
+        "at-120": medians(runs, MAIN, HEADLINE, ONE_REPLICATION),
         "at-480": medians(runs, MAIN, ["mambo", *TODAYS_PEERS], COSTLY),
         "at-880": medians(runs, IN_PAPER, ["mambo", "paper", *PAPER_PEERS], FULL),
         "at-200": medians(runs, ["branin"], ["mambo", "paper", *PAPER_PEERS], SLOW),

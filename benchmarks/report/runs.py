@@ -8,8 +8,10 @@ import numpy as np
 from scipy.stats import ttest_ind_from_stats
 
 from benchmarks import methods
+from benchmarks.trial import CHECKPOINTS
 
 FIRST_TUNING_SEED = 1000
+LEAST_SEEDS = 3
 # Each of the paper's baselines, with the calls that it runs to.
 PAPER_PEERS = {
     name: methods.METHODS[name].budget for name in ("rembo", "hesbo", "turbo", "alebo", "saasbo")
@@ -18,11 +20,20 @@ TODAYS_PEERS = ["stock", "map-saas", "optuna", "cma", "random", "centre"]
 METHODS = ["mambo", "paper", *TODAYS_PEERS, *PAPER_PEERS]
 
 
+def _carry_forward(run: dict) -> None:
+    """Let a short run's answer stand for the calls that it left unused, in the peer's favour."""
+    for scores in filter(None, (run["score"], run.get("test_score"))):
+        later = [calls for calls in CHECKPOINTS if run["budget"] < calls <= methods.COSTLY]
+        scores |= {str(calls): scores[str(run["budget"])] for calls in later}
+
+
 class Runs:
     def __init__(self, folder: Path) -> None:
         self.by_pair: dict[tuple[str, str], list[dict]] = defaultdict(list)
         for path in sorted(folder.glob("*/*.json")):
             run = json.loads(path.read_text())
+            if run["method"].endswith("-1") and run["budget"] == methods.ONE_REPLICATION:
+                _carry_forward(run)
             if run["seed"] < FIRST_TUNING_SEED:
                 self.by_pair[run["problem"], run["method"]].append(run)
 
@@ -37,11 +48,12 @@ class Runs:
     def best_setting(self, problem: str, method: str, calls: int) -> list[dict]:
         """A peer's runs with four replications or with one, whichever has the better median."""
         settings = [self.reaching(problem, name, calls) for name in (method, f"{method}-1")]
-        return min(
-            filter(None, settings),
-            key=lambda runs: np.median([run["score"][str(calls)] for run in runs]),
-            default=[],
-        )
+
+        def demerit(found: list[dict]) -> tuple[bool, float]:
+            median = np.median([run["score"][str(calls)] for run in found])
+            return len(found) < LEAST_SEEDS, float(median)
+
+        return min(filter(None, settings), key=demerit, default=[])
 
     def scores(self, problem: str, method: str, calls: int, key: str = "score") -> np.ndarray:
         return np.array([run[key][str(calls)] for run in self.best_setting(problem, method, calls)])
@@ -61,7 +73,7 @@ class Runs:
     ) -> str | None:
         """The paper's comparison: a t-test (Welch's) on the means, at the 5% level."""
         ours, theirs = (self.scores(problem, name, calls, key) for name in (method, peer))
-        if min(len(ours), len(theirs)) < 3:
+        if min(len(ours), len(theirs)) < LEAST_SEEDS:
             return None
         if ours.std() + theirs.std() == 0:
             significant = ours[0] != theirs[0]

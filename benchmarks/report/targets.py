@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.stats import gmean, rankdata
 
-from benchmarks.methods import COSTLY, FULL, SLOW
+from benchmarks.methods import COSTLY, FULL, ONE_REPLICATION, SLOW
 from benchmarks.problems import IN_PAPER, MAIN, SCORED_BY_VALUE
 from benchmarks.report.markdown import number, table
 from benchmarks.report.runs import METHODS, PAPER_PEERS, Runs
@@ -20,10 +20,10 @@ def mean_ranks(runs: Runs, problems: Sequence[str], calls: int) -> dict[str, flo
     return dict(zip(grid, rankdata(list(grid.values()), axis=0).mean(1).tolist(), strict=True))
 
 
-def regret_ratio(runs: Runs, method: str) -> float | None:
+def regret_ratio(runs: Runs, method: str, calls: int = COSTLY) -> float | None:
     """The geometric mean of median regrets over stock's, where the optimum is known."""
     known = [problem for problem in MAIN if problem not in SCORED_BY_VALUE]
-    own, stock = ([runs.median(p, m, COSTLY) for p in known] for m in (method, "stock"))
+    own, stock = ([runs.median(p, m, calls) for p in known] for m in (method, "stock"))
     return None if None in own + stock else float(gmean(np.divide(own, stock)))
 
 
@@ -40,6 +40,9 @@ def _ranks(runs: Runs) -> str:
         f"Rank on {', '.join(shared)}": mean_ranks(runs, shared, COSTLY),
         f"Rank on branin at {SLOW} calls": mean_ranks(runs, ["branin"], SLOW),
         "Regret / stock's": {method: regret_ratio(runs, method) for method in METHODS},
+        f"The same at {ONE_REPLICATION} calls": {
+            method: regret_ratio(runs, method, ONE_REPLICATION) for method in METHODS
+        },
     }
     rows = [[method, *(column.get(method) for column in columns.values())] for method in METHODS]
     return table(["Method", *columns], [row for row in rows if any(row[1:])])
