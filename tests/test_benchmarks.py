@@ -113,6 +113,13 @@ def test_comparisons_take_a_peers_better_setting(tmp_path):
     assert runs.verdict("branin", "cma-1", "mambo", 80) == "worse"
 
 
+def test_a_win_must_hold_against_both_settings(tmp_path):
+    store(tmp_path, "san", 80, {"mambo": [1, 2, 3], "cma": [2, 20, 90], "cma-1": [11, 12, 13]})
+    runs = Runs(tmp_path)
+    assert runs.median("san", "cma", 80) == 12
+    assert runs.verdict("san", "mambo", "cma", 80) == "similar"
+
+
 def test_a_short_run_stands_for_more_calls_only_for_a_peer_with_enough_seeds(tmp_path):
     for problem, short in (("branin", [1, 2, 3]), ("camel", [1, 2]), ("price", [10, 11, 12])):
         store(tmp_path, problem, 480, {"stock": [7, 8, 9]})

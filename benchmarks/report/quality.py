@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from benchmarks.methods import COSTLY, FULL, IN_AX, ONE_REPLICATION, SLOW
+from benchmarks.methods import METHODS as DEFAULTS
 from benchmarks.problems import IN_PAPER, MAIN
 from benchmarks.problems.viola_jones import default_test_error
 from benchmarks.report.markdown import number, table
@@ -83,6 +84,7 @@ def seconds(runs: Runs) -> str:
     rows = []
     for method in METHODS:
         found = [run for problem in MAIN for run in runs.by_pair.get((problem, method), [])]
+        found = [run for run in found if run["budget"] == DEFAULTS[method].budget]
         if found and method != "centre":
             columns = [
                 [run["calls"], run["seconds"], run["seconds"] / run["points"]] for run in found

@@ -27,6 +27,16 @@ def _carry_forward(run: dict) -> None:
         scores |= {str(calls): scores[str(run["budget"])] for calls in later}
 
 
+def _t_test(ours: np.ndarray, theirs: np.ndarray) -> str:
+    """The paper's comparison: a t-test (Welch's) on the means, at the 5% level."""
+    if ours.std() + theirs.std() == 0:
+        significant = ours[0] != theirs[0]
+    else:
+        moments = [each for s in (ours, theirs) for each in (s.mean(), s.std(ddof=1), len(s))]
+        significant = ttest_ind_from_stats(*moments, equal_var=False).pvalue < 0.05
+    return ("better" if ours.mean() < theirs.mean() else "worse") if significant else "similar"
+
+
 class Runs:
     def __init__(self, folder: Path) -> None:
         self.by_pair: dict[tuple[str, str], list[dict]] = defaultdict(list)
@@ -71,13 +81,10 @@ class Runs:
     def verdict(
         self, problem: str, method: str, peer: str, calls: int, key: str = "score"
     ) -> str | None:
-        """The paper's comparison: a t-test (Welch's) on the means, at the 5% level."""
-        ours, theirs = (self.scores(problem, name, calls, key) for name in (method, peer))
-        if min(len(ours), len(theirs)) < LEAST_SEEDS:
-            return None
-        if ours.std() + theirs.std() == 0:
-            significant = ours[0] != theirs[0]
-        else:
-            moments = [each for s in (ours, theirs) for each in (s.mean(), s.std(ddof=1), len(s))]
-            significant = ttest_ind_from_stats(*moments, equal_var=False).pvalue < 0.05
-        return ("better" if ours.mean() < theirs.mean() else "worse") if significant else "similar"
+        """The least favourable of the t-tests against the peer's settings."""
+        ours, found = self.scores(problem, method, calls, key), set()
+        for name in (peer, f"{peer}-1"):
+            theirs = np.array([run[key][str(calls)] for run in self.reaching(problem, name, calls)])
+            if min(len(ours), len(theirs)) >= LEAST_SEEDS:
+                found.add(_t_test(ours, theirs))
+        return next((each for each in ("worse", "similar", "better") if each in found), None)
