@@ -7,7 +7,7 @@ from benchmarks.methods import FULL, SLOW
 from benchmarks.problems import IN_PAPER
 from benchmarks.problems.viola_jones import default_test_error
 from benchmarks.report.markdown import number, table
-from benchmarks.report.runs import Runs
+from benchmarks.report.runs import LEAST_SEEDS, Runs
 
 # Problem, calls, peer, and the verdicts that would bear the claim out.
 _BETTER, _LEVEL = ("better",), ("better", "similar")
@@ -70,7 +70,7 @@ def _default_thresholds(runs: Runs) -> list[str]:
 def _example_one(runs: Runs) -> list[str]:
     claim = "Example 1: the aggregate varies less over designs than one PCA embedding"
     single, many = (runs.scores("hartmann6", name, 400) for name in ("one-pca", "aggregated-pca"))
-    if min(len(single), len(many)) < 3:
+    if min(len(single), len(many)) < LEAST_SEEDS:
         return _row(claim, None)
     evidence = " against ".join(
         f"{number(s.mean())} with sd {number(s.std(ddof=1))} ({len(s)})" for s in (many, single)
@@ -100,7 +100,7 @@ def _run_times(runs: Runs) -> list[list[str]]:
 def _spread(runs: Runs) -> list[str]:
     claim = "A shorter interquartile range than REMBO and HeSBO on all five problems"
     scores = [[runs.scores(p, m, FULL) for m in ("paper", "rembo", "hesbo")] for p in IN_PAPER]
-    if min(len(each) for row in scores for each in row) < 3:
+    if min(len(each) for row in scores for each in row) < LEAST_SEEDS:
         return _row(claim, None)
     shorter = sum(iqr(ours) < min(map(iqr, theirs)) for ours, *theirs in scores)
     return _row(claim, bool(shorter == len(IN_PAPER)), f"on {shorter}")

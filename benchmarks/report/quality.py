@@ -50,11 +50,8 @@ def replications(runs: Runs) -> str:
             gains, seeds = [], []
             for problem in MAIN:
                 four, one = (
-                    {
-                        run["seed"]: run["score"][str(calls)]
-                        for run in runs.reaching(problem, m, calls)
-                    }
-                    for m in (method, f"{method}-1")
+                    {run["seed"]: run["score"][str(calls)] for run in setting}
+                    for setting in runs.settings(problem, method, calls)
                 )
                 if both := four.keys() & one.keys():
                     medians = np.median([[four[seed], one[seed]] for seed in both], axis=0)

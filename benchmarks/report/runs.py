@@ -55,15 +55,18 @@ class Runs:
         found.sort(key=lambda run: -run["budget"])
         return list({run["seed"]: run for run in found}.values())
 
+    def settings(self, problem: str, method: str, calls: int) -> list[list[dict]]:
+        """A peer's runs with four replications, and those with one."""
+        return [self.reaching(problem, name, calls) for name in (method, f"{method}-1")]
+
     def best_setting(self, problem: str, method: str, calls: int) -> list[dict]:
         """A peer's runs with four replications or with one, whichever has the better median."""
-        settings = [self.reaching(problem, name, calls) for name in (method, f"{method}-1")]
 
         def demerit(found: list[dict]) -> tuple[bool, float]:
             median = np.median([run["score"][str(calls)] for run in found])
             return len(found) < LEAST_SEEDS, float(median)
 
-        return min(filter(None, settings), key=demerit, default=[])
+        return min(filter(None, self.settings(problem, method, calls)), key=demerit, default=[])
 
     def scores(self, problem: str, method: str, calls: int, key: str = "score") -> np.ndarray:
         return np.array([run[key][str(calls)] for run in self.best_setting(problem, method, calls)])
@@ -83,8 +86,8 @@ class Runs:
     ) -> str | None:
         """The least favourable of the t-tests against the peer's settings."""
         ours, found = self.scores(problem, method, calls, key), set()
-        for name in (peer, f"{peer}-1"):
-            theirs = np.array([run[key][str(calls)] for run in self.reaching(problem, name, calls)])
+        for setting in self.settings(problem, peer, calls):
+            theirs = np.array([run[key][str(calls)] for run in setting])
             if min(len(ours), len(theirs)) >= LEAST_SEEDS:
                 found.add(_t_test(ours, theirs))
         return next((each for each in ("worse", "similar", "better") if each in found), None)
