@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from botorch_mambo import _random
 from botorch_mambo.acquisition._candidates import effective_dimension
-from botorch_mambo.models import _random
 from botorch_mambo.models._ensemble import Ensemble
 
 LEADERS = 8

@@ -3,7 +3,7 @@
 import torch
 from torch import Generator, Tensor
 
-from botorch_mambo.models import _random
+from botorch_mambo import _random
 
 _MOST_CHANGED = 20
 _PROBED_SHARE = 0.15

@@ -8,6 +8,8 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Generator, Tensor
 
+from botorch_mambo import _random
+from botorch_mambo._lbfgs import lbfgs
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition, posterior_mean
 from botorch_mambo.acquisition._aims import LEADERS, Aim, Outlook, choose_aim
 from botorch_mambo.acquisition._candidates import (
@@ -15,8 +17,7 @@ from botorch_mambo.acquisition._candidates import (
     effective_dimension,
     shake,
 )
-from botorch_mambo.models import AggregatedEmbeddedGP, _random
-from botorch_mambo.models._lbfgs import lbfgs
+from botorch_mambo.models import AggregatedEmbeddedGP
 
 _RAW_CANDIDATES = 256
 _ITERATIONS = 12

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from botorch_mambo._arguments import as_floats
+from botorch_mambo._limits import check_size
 from botorch_mambo.loop._space import Space
-from botorch_mambo.models._checks import check_size
 
 
 def read_points(name: str, X: Any, space: Space, held: int = 0) -> np.ndarray:

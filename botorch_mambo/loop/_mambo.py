@@ -12,6 +12,8 @@ import numpy as np
 import torch
 
 from botorch_mambo._arguments import check_choice, check_count
+from botorch_mambo._limits import check_size
+from botorch_mambo._random import derive_seed
 from botorch_mambo.acquisition._acquisitions import Acquisition
 from botorch_mambo.acquisition._allocation import Allocation
 from botorch_mambo.loop import _inputs
@@ -22,8 +24,6 @@ from botorch_mambo.loop._report import report
 from botorch_mambo.loop._result import Result
 from botorch_mambo.loop._space import Space
 from botorch_mambo.loop._storage import RunFile
-from botorch_mambo.models._checks import check_size
-from botorch_mambo.models._random import derive_seed
 
 _SIGNS = {"minimize": 1, "maximize": -1}
 

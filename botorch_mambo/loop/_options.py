@@ -9,10 +9,10 @@ from typing import Any
 import torch
 
 from botorch_mambo._arguments import check_choice, check_count
+from botorch_mambo._limits import MAX_ROWS
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition
 from botorch_mambo.acquisition._allocation import ALLOCATIONS, Allocation
 from botorch_mambo.models import AggregatedEmbeddedGP
-from botorch_mambo.models._checks import MAX_ROWS
 from botorch_mambo.models._recipe import PRESETS
 
 _MODEL_OPTIONS = (

@@ -15,6 +15,7 @@ from botorch.exceptions.warnings import OptimizationWarning
 from scipy.stats.qmc import LatinHypercube
 from torch import Generator, Tensor
 
+from botorch_mambo import _random
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, posterior_mean
 from botorch_mambo.acquisition._aims import Outlook
 from botorch_mambo.acquisition._search import Search
@@ -24,7 +25,7 @@ from botorch_mambo.loop._options import Options
 from botorch_mambo.loop._ranking import Ranking, rank
 from botorch_mambo.loop._space import Space
 from botorch_mambo.loop._surrogate import NUMERICAL_FAILURES, Fit, Surrogate, nugget_of
-from botorch_mambo.models import AggregatedEmbeddedGP, _random
+from botorch_mambo.models import AggregatedEmbeddedGP
 
 _NOISE_PROBES = 3
 _CONSENSUS_EVERY = 15

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_mambo._arguments import as_floats
-from botorch_mambo.models._checks import check_size
+from botorch_mambo._limits import check_size
 
 
 def _read_bounds(bounds: Any) -> np.ndarray:

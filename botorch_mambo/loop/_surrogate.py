@@ -10,13 +10,13 @@ from botorch.exceptions.errors import ModelFittingError
 from botorch.exceptions.warnings import BotorchWarning, OptimizationWarning
 from torch import Tensor
 
+from botorch_mambo._random import derive_seed
 from botorch_mambo.loop._ledger import ADDED, INITIAL, Ledger
 from botorch_mambo.loop._options import Options
 from botorch_mambo.loop._space import Space
 from botorch_mambo.loop._targets import Summary, Warp
 from botorch_mambo.loop._tempering import MAX_RATE, tempering_rate, tempering_variance
 from botorch_mambo.models import AggregatedEmbeddedGP
-from botorch_mambo.models._random import derive_seed
 from botorch_mambo.models._validation import leave_one_out
 
 NUMERICAL_FAILURES = (RuntimeError, ArithmeticError, np.linalg.LinAlgError, ModelFittingError)

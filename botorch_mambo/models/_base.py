@@ -13,11 +13,11 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.models import GP
 from torch import Size, Tensor
 
+from botorch_mambo._random import derive_seed
 from botorch_mambo.models._data import Data
 from botorch_mambo.models._ensemble import Ensemble
 from botorch_mambo.models._posterior import batch_slice
 from botorch_mambo.models._predictor import join_rows
-from botorch_mambo.models._random import derive_seed
 from botorch_mambo.models._recipe import Recipe
 from botorch_mambo.models._state import FORMAT_VERSION, State, like
 from botorch_mambo.models._submodel import fixed_noise_likelihood

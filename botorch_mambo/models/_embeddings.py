@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Generator, Tensor
 
-from botorch_mambo.models import _random
+from botorch_mambo import _random
 from botorch_mambo.models._projections import (
     Additive,
     Dense,

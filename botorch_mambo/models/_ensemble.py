@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from botorch_mambo.models import _random
+from botorch_mambo import _random
 from botorch_mambo.models._data import Data, Points
 from botorch_mambo.models._member import Member
 from botorch_mambo.models._partitions import PARTITIONS

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_mambo._lbfgs import lbfgs
 from botorch_mambo.models._data import Data
-from botorch_mambo.models._lbfgs import lbfgs
 from botorch_mambo.models._likelihood import negative_log_likelihood
 from botorch_mambo.models._projections import Additive, Projection
 

@@ -5,7 +5,7 @@ from typing import Protocol
 import torch
 from torch import Generator, Tensor
 
-from botorch_mambo.models import _random
+from botorch_mambo import _random
 
 
 class Partition(Protocol):

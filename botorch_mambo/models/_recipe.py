@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Generator
 
+from botorch_mambo import _random
 from botorch_mambo._arguments import check_choice, check_count
-from botorch_mambo.models import _random
 from botorch_mambo.models._data import BasisMean
 from botorch_mambo.models._embeddings import EMBEDDINGS, Embedding
 from botorch_mambo.models._kernels import KERNELS

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from botorch_mambo.models import _random
+from botorch_mambo import _random
 from botorch_mambo.models._data import Data, Scaling
 from botorch_mambo.models._embeddings import initial_projection, outgrown
 from botorch_mambo.models._ensemble import Ensemble, make_predictor, partition_rows

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_mambo.models import _random
+from botorch_mambo import _random
 from botorch_mambo.models._ensemble import Ensemble
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_mambo._lbfgs import lbfgs
 from botorch_mambo.models._heldout import HeldOut
-from botorch_mambo.models._lbfgs import lbfgs
 
 _ETAS = (0.0, 0.5, 1.0, 2.0, 4.0)
 _EVIDENCE_TEMPERATURE = 4.0

@@ -9,8 +9,8 @@ from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
 from botorch_mambo import AggregatedEmbeddedGP
+from botorch_mambo._lbfgs import _scipy_blas, lbfgs
 from botorch_mambo.models._heldout import HeldOut
-from botorch_mambo.models._lbfgs import _scipy_blas, lbfgs
 from botorch_mambo.models._weights import SubmodelScores, bayes, stacking
 from botorch_mambo.test_functions import Branin
 from tests.helpers import fitted, hill, hill_data, moments, points
