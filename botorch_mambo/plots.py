@@ -9,8 +9,7 @@ from botorch_mambo._arguments import check_count
 from botorch_mambo._extras import require
 from botorch_mambo.loop import Result
 from botorch_mambo.models import AggregatedEmbeddedGP
-from botorch_mambo.models._summary import embedding_name
-from botorch_mambo.models._validation import leave_one_out
+from botorch_mambo.models._view import ModelView
 
 _pyplot = require("matplotlib.pyplot", "plot")
 
@@ -82,16 +81,15 @@ def plot_importance(source: Result | AggregatedEmbeddedGP, ax: Any = None, *, to
 
 def plot_submodels(source: Result | AggregatedEmbeddedGP, ax: Any = None) -> Any:
     """The heaviest submodels' weights, with their rows and embedded dimensions."""
-    ensemble = _model_of(source)._only_ensemble("`plot_submodels`")
-    state, weights = ensemble.state, _array(ensemble.state.weights)
+    submodels = ModelView(_model_of(source)).submodels()
+    weights = np.array([submodel.weight for submodel in submodels])
     shown = np.argsort(-weights, kind="stable")[:_MAX_SUBMODELS].tolist()
     title = (
         "Submodels" if len(shown) == len(weights) else f"{len(shown)} of {len(weights)} submodels"
     )
     ax = _axes(ax, title=title, xlabel="weight")
     labels = [
-        f"{i}: {embedding_name(state.members[i])}\n"
-        f"{len(ensemble.rows[i]):,} rows, {state.embedded_dim(i):,} dims"
+        f"{i}: {submodels[i].embedding}\n{submodels[i].rows:,} rows, {submodels[i].dim:,} dims"
         for i in shown
     ]
     ax.bar_label(ax.barh(labels, weights[shown]), fmt="%.2f", padding=2)
@@ -107,7 +105,7 @@ def plot_cross_validation(source: Result | AggregatedEmbeddedGP, ax: Any = None)
     The hyperparameters are not refitted, so with few rows the picture is a little kind.
     """
     model = _model_of(source)
-    observed, predicted, sd = leave_one_out(model._only_ensemble("`plot_cross_validation`"), 300)
+    observed, predicted, sd = ModelView(model).leave_one_out(300)
     table = torch.stack([observed, predicted, predicted - 1.96 * sd, predicted + 1.96 * sd])
     if hasattr(model, "outcome_transform"):
         table = model.outcome_transform.untransform(table.unsqueeze(-1))[0]
@@ -158,10 +156,11 @@ def plot_slice(result: Result, ax: Any = None, *, index: int | None = None) -> A
         ax.set_xscale("log")
     line = X.new_tensor(result.x.tolist()).repeat(len(grid), 1)
     line[:, index] = X.new_tensor(grid)
-    ensemble, weights = model._only_ensemble("`plot_slice`"), _array(model.weights)
+    view, weights = ModelView(model), _array(model.weights)
+    submodels = view.submodels()
     for i in np.argsort(-weights)[: min(np.count_nonzero(weights), 6)].tolist():
-        own = model._posterior([ensemble.alone(i)], line, None, False).mean
-        label = f"{i}: {embedding_name(ensemble.state.members[i])}, weight {weights[i]:.2f}"
+        own = view.submodel_mean(i, line)
+        label = f"{i}: {submodels[i].embedding}, weight {weights[i]:.2f}"
         ax.plot(grid, _array(own), linewidth=1.2, linestyle="--", label=label, zorder=3)
     posterior = model.posterior(line)
     mean, half = _array(posterior.mean), 1.96 * _array(posterior.variance) ** 0.5

@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from botorch_mambo import _random
 from botorch_mambo.acquisition._candidates import effective_dimension
-from botorch_mambo.models._ensemble import Ensemble
+from botorch_mambo.models._view import ModelView
 
 LEADERS = 8
 _RIVAL_SHARE = 0.3
@@ -39,7 +39,7 @@ class Outlook(NamedTuple):
 
 
 def choose_aim(
-    model: Ensemble, ranked: Tensor, noise_sd: float, outlook: Outlook, generator: Generator
+    model: ModelView, ranked: Tensor, noise_sd: float, outlook: Outlook, generator: Generator
 ) -> Aim:
     """Mostly the best basin; once that is well sampled, also its flanks, rivals and the unknown.
 
@@ -57,7 +57,7 @@ def choose_aim(
     # Aiming a little above the best stops the search from resampling one spot, which under
     # noise says nothing of the slope there.
     usual = Aim(ranked[:LEADERS], best + size * noise_sd)
-    if len(model.data) > _LOCAL_ROWS and dimension > _LOCAL_DIMENSION:
+    if model.rows > _LOCAL_ROWS and dimension > _LOCAL_DIMENSION:
         # So many inputs always leave somewhere unknown, which would draw every point away.
         least = model.mean(ranked[len(ranked) // 3, None])[0] - noise_sd
         return usual._replace(band=(float(least), torch.inf))
@@ -95,7 +95,7 @@ def _crowding(centres: Tensor, points: Tensor, sensitivity: Tensor) -> Tensor:
     return (torch.cdist(centres * scale, points * scale) < _NEARBY**0.5).sum(1).clamp_min(1)
 
 
-def _rival_basins(model: Ensemble, ranked: Tensor, noise_sd: float) -> Tensor:
+def _rival_basins(model: ModelView, ranked: Tensor, noise_sd: float) -> Tensor:
     """The best points that a valley in the model's mean parts from every better basin."""
     scale = model.sensitivity().sqrt()
     apart = ((ranked - ranked[0]) * scale).square().sum(1) > _NEARBY

@@ -18,6 +18,7 @@ from botorch_mambo.acquisition._candidates import (
     shake,
 )
 from botorch_mambo.models import AggregatedEmbeddedGP
+from botorch_mambo.models._view import ModelView
 
 _RAW_CANDIDATES = 256
 _ITERATIONS = 12
@@ -76,14 +77,12 @@ class Search:
         if self.acquisition is posterior_mean:
             return Aim(self.ranked[:LEADERS], self.noise.new_zeros(()))
         noise_sd = float(self.noise) ** 0.5
-        return choose_aim(
-            model._ensembles()[0], self.ranked, noise_sd, self.outlook, self.generator
-        )
+        return choose_aim(ModelView(model), self.ranked, noise_sd, self.outlook, self.generator)
 
     def _pool(self, model: AggregatedEmbeddedGP, aim: Aim, q: int) -> Tensor:
         """Several times `q` good points, best first."""
         function, generator = self.acquisition(model, aim.best_f), self.generator
-        sensitivity = model._ensembles()[0].sensitivity()
+        sensitivity = ModelView(model).sensitivity()
         dimension = effective_dimension(sensitivity)
         count, d = _RAW_CANDIDATES + 8 * q, len(sensitivity)
         raw = candidates(aim.leaders, sensitivity, count, generator)
@@ -109,7 +108,7 @@ class Search:
         values = function(X.unsqueeze(1)).nan_to_num(nan=-torch.inf)
         X = X[values.argsort(descending=True, stable=True)]
         if aim.band is not None:
-            mean = model._ensembles()[0].mean(X)
+            mean = ModelView(model).mean(X)
             X = X[(mean - mean.clamp(*aim.band)).abs().argsort(stable=True)]
         return X
 

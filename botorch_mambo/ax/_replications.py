@@ -22,7 +22,7 @@ def attach_replications(client: Client, budget: int) -> dict[int, dict[str, Any]
         The parameters of each new trial by its index, as `client.get_next_trials` gives them.
     """
     check_count("budget", budget, 0)
-    experiment: Any = client._experiment
+    experiment: Any = client._experiment  # noqa: SLF001  Ax has no public way to it.
     config = experiment.optimization_config
     if config is None or config.is_moo_problem or len(config.objective.metric_weights) != 1:
         raise UnsupportedError(

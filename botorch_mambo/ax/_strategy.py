@@ -13,7 +13,7 @@ from botorch_mambo._arguments import check_choice, check_count
 from botorch_mambo.ax._acquisition import AroundBestAcquisition
 from botorch_mambo.ax._pooling import PoolRepeatedArms
 from botorch_mambo.models import AggregatedEmbeddedGP
-from botorch_mambo.models._recipe import PRESETS
+from botorch_mambo.models._view import PRESETS
 
 register_model(AggregatedEmbeddedGP)
 register_acquisition(AroundBestAcquisition)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from botorch_mambo.models._ensemble import Ensemble
+from botorch_mambo.models._view import ModelView
 
 _LEAST_TIES = 5
 _MOST_TIES = 200
@@ -29,7 +29,9 @@ class Consensus:
         return ((X - self.centre) / self.spread).square().mean(1).mul(4).clamp_max(1)
 
 
-def find_consensus(model: Ensemble, X: Tensor, losses: Tensor, noise_sd: float) -> Consensus | None:
+def find_consensus(
+    model: ModelView, X: Tensor, losses: Tensor, noise_sd: float
+) -> Consensus | None:
     """`None` unless several of the points `X` nearly tie with the best, in its own basin."""
     gaps, order = ((losses - losses.min()) / noise_sd).sort(stable=True)
     ties = min(int((gaps < 1).sum()), _MOST_TIES)

@@ -13,7 +13,7 @@ from botorch_mambo._limits import MAX_ROWS
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition
 from botorch_mambo.acquisition._allocation import ALLOCATIONS, Allocation
 from botorch_mambo.models import AggregatedEmbeddedGP
-from botorch_mambo.models._recipe import PRESETS
+from botorch_mambo.models._view import PRESETS
 
 _MODEL_OPTIONS = (
     "embedding",

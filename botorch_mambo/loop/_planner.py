@@ -16,6 +16,7 @@ from scipy.stats.qmc import LatinHypercube
 from torch import Generator, Tensor
 
 from botorch_mambo import _random
+from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, posterior_mean
 from botorch_mambo.acquisition._aims import Outlook
 from botorch_mambo.acquisition._search import Search
@@ -77,6 +78,7 @@ class Planner:
         judge = model if self.options.adaptive else None
         return fit, model, rank(self.ledger, self.space, fit.warp, judge)
 
+    @outside_inference_mode()
     def plan(self, q: int) -> tuple[list[Step], Ranking | None]:
         generator = _random.make_generator(self.seed, 2, len(self.ledger.orders))
         steps = self._initial_steps(q)

@@ -10,6 +10,7 @@ from botorch_mambo.loop._space import Space
 from botorch_mambo.loop._surrogate import nugget_of
 from botorch_mambo.loop._targets import Summary, Warp
 from botorch_mambo.models import AggregatedEmbeddedGP
+from botorch_mambo.models._view import ModelView
 
 _MAX_JUDGED = 400
 
@@ -70,7 +71,7 @@ def rank(ledger: Ledger, space: Space, warp: Warp, model: AggregatedEmbeddedGP |
         means = predicted + trust * (means - predicted)
         errors = (1 - trust) ** 2 * doubt + trust * errors
         if noise_sd := summary.pooled_among(rows[means <= np.median(means)]) ** 0.5:
-            consensus = find_consensus(model._ensembles()[0], X, X.new_tensor(means), noise_sd)
+            consensus = find_consensus(ModelView(model), X, X.new_tensor(means), noise_sd)
         if consensus is not None:
             # Among near-ties, one far from the rest more often owes its place to luck.
             eccentricity = consensus.eccentricity(X).cpu().double().numpy()

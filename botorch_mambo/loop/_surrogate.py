@@ -17,7 +17,7 @@ from botorch_mambo.loop._space import Space
 from botorch_mambo.loop._targets import Summary, Warp
 from botorch_mambo.loop._tempering import MAX_RATE, tempering_rate, tempering_variance
 from botorch_mambo.models import AggregatedEmbeddedGP
-from botorch_mambo.models._validation import leave_one_out
+from botorch_mambo.models._view import ModelView
 
 NUMERICAL_FAILURES = (RuntimeError, ArithmeticError, np.linalg.LinAlgError, ModelFittingError)
 
@@ -127,7 +127,7 @@ class Surrogate:
             _check_first_model(fit.model)
         elif old is not fit:
             # GPyTorch modules refer to themselves, so the factors would wait for a rare collection.
-            old.model._cache = None
+            ModelView(old.model).release()
 
     def updated(self, fit: Fit) -> AggregatedEmbeddedGP:
         """The fit's model, conditioned on the calls made since."""
@@ -140,15 +140,15 @@ class Surrogate:
         noise = noise + tempering_variance(y, fit.worst - fit.span, fit.pooled, fit.tempering)
         X = self._space.to_unit(self._ledger.rows(summary.points))
         Y, Yvar = (self._space.tensor(column[:, None]) for column in (-y, noise))
-        return fit.model._conditioned(X, Y, Yvar, as_data=True)
+        return ModelView(fit.model).with_data(X, Y, Yvar)
 
 
 def nugget_of(model: AggregatedEmbeddedGP) -> Tensor:
-    return model._states[0].noise_variance
+    return ModelView(model).nugget
 
 
 def _check_first_model(model: AggregatedEmbeddedGP) -> None:
-    observed, predicted, sd = leave_one_out(model._ensembles()[0])
+    observed, predicted, sd = ModelView(model).leave_one_out()
     misses = int(((observed - predicted).abs() > 3 * sd).sum())
     if misses > max(1, len(observed) / 10):
         warnings.warn(

@@ -6,7 +6,7 @@ Without it, a cliff far from the optimum shortens lengthscales and leaves ripple
 import numpy as np
 
 from botorch_mambo.models import AggregatedEmbeddedGP
-from botorch_mambo.models._validation import leave_one_out
+from botorch_mambo.models._view import ModelView
 
 MAX_RATE = 0.2
 _CHECKED_ROWS = 200
@@ -27,7 +27,7 @@ def tempering_rate(model: AggregatedEmbeddedGP, pooled: float) -> float:
 
     A model that predicts them well keeps their full weight.
     """
-    check = leave_one_out(model._ensembles()[0], _CHECKED_ROWS)
+    check = ModelView(model).leave_one_out(_CHECKED_ROWS)
     losses, predicted = (-column.cpu().double().numpy() for column in check[:2])
     excess = _excess(losses, losses.min(), pooled)
     if not excess.any():

@@ -22,24 +22,25 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from botorch_mambo._arguments import check_count
-from botorch_mambo.models import _posterior
-from botorch_mambo.models._base import EnsembleModule, Observed, Update
-from botorch_mambo.models._checks import check_training_data
-from botorch_mambo.models._data import BasisMean
-from botorch_mambo.models._embeddings import Embedding
-from botorch_mambo.models._ensemble import Ensemble
-from botorch_mambo.models._importance import FeatureImportance, feature_importance
-from botorch_mambo.models._partitions import Partition
-from botorch_mambo.models._predictor import join_rows
-from botorch_mambo.models._recipe import Recipe
-from botorch_mambo.models._state import like
-from botorch_mambo.models._submodel import Submodel
-from botorch_mambo.models._summary import describe
-from botorch_mambo.models._training import Training
-from botorch_mambo.models._weights import Weighting
+from botorch_mambo.models._botorch.checks import check_training_data
+from botorch_mambo.models._botorch.module import AggregateModule, Observed, Update
+from botorch_mambo.models._botorch.posterior import normal, output_moments
+from botorch_mambo.models._botorch.submodel_gp import SubmodelGP
+from botorch_mambo.models._botorch.summary import describe
+from botorch_mambo.models._embeddings import EmbeddingFunction
+from botorch_mambo.models._fitting.learned import like
+from botorch_mambo.models._fitting.steps import fit_aggregate
+from botorch_mambo.models._fitting.task import Task
+from botorch_mambo.models._fitting.weights import Weighting
+from botorch_mambo.models._options import ModelOptions
+from botorch_mambo.models._prediction.aggregate import Aggregate
+from botorch_mambo.models._prediction.importance import FeatureImportance, feature_importance
+from botorch_mambo.models._scaling import BasisMean
+from botorch_mambo.models._submodels.submodel import join_rows
+from botorch_mambo.models._subsets import Partition
 
 
-class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
+class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
     """A weighted sum of exact GPs, each on its own rows and embedding.
 
     The posterior has mean `Σ w_i m_i` and covariance `Σ w_i² C_i`. Options left at `None` come
@@ -73,7 +74,7 @@ class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
         *,
         preset: str = "adaptive",
         seed: int | None = None,
-        embedding: str | Embedding | Sequence[str | Embedding] | None = None,
+        embedding: str | EmbeddingFunction | Sequence[str | EmbeddingFunction] | None = None,
         partition: str | Partition | None = None,
         weighting: str | Weighting | None = None,
         kernel: str | None = None,
@@ -86,7 +87,7 @@ class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
         if seed is not None:
             check_count("seed", seed, 0)
             seed = int(seed) % 2**63
-        recipe = Recipe.of(
+        options = ModelOptions.of(
             preset,
             embedding,
             partition,
@@ -102,7 +103,7 @@ class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
             outcome_transform = Standardize(train_Y.shape[-1], None, train_X.shape[:-2], tiny)
         Yvar = None if train_Yvar is None else train_Yvar.detach().expand_as(train_Y)
         observed = Observed(train_X.detach(), train_Y.detach(), Yvar)
-        super().__init__(observed, outcome_transform, input_transform, recipe, seed)
+        super().__init__(observed, outcome_transform, input_transform, options, seed)
 
     @classmethod
     def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
@@ -126,18 +127,21 @@ class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
                 "The parameters of `input_transform` cannot be learned here. Fit them with "
                 "`SingleTaskGP` on a sample, then pass `input_transform.requires_grad_(False)`."
             )
-        starts = self._states
+        starts = self._known
         if warm_start is not None:
             if not isinstance(warm_start, AggregatedEmbeddedGP):
                 raise TypeError("`warm_start` must be an `AggregatedEmbeddedGP`.")
-            self._check_compatible("warm_start", warm_start._states)
-            starts = [state.converted(like(self._observed.X)) for state in warm_start._states]
+            self._check_compatible("warm_start", warm_start._learned)
+            starts = [learned.converted(like(self._observed.X)) for learned in warm_start._learned]
         self._absorb_updates()
+        seed = self._known[0].seed if self._known else self._seed
         self._cache = [
-            Training(self._recipe, *column, own.seed, start).run(progress)
-            for column, own, start in zip(self._columns(), self._states, starts, strict=True)
+            fit_aggregate(
+                Task(self._options, *column, seed, starts[i] if starts else None), progress
+            )
+            for i, column in enumerate(self._columns())
         ]
-        self._states = [ensemble.state for ensemble in self._cache]
+        self._known = [aggregate.learned for aggregate in self._cache]
         self._reset_likelihood()
         return self.eval()
 
@@ -166,31 +170,33 @@ class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
     @property
     def weights(self) -> Tensor:
         """The `m` weights; `batch_shape x outputs x m` where there are batches or outputs."""
-        weights = torch.stack([state.weights for state in self._states])
+        weights = torch.stack([learned.weights for learned in self._learned])
         weights = weights.view(self._num_outputs, *self._data_batch, -1).movedim(0, -2)
         return weights.squeeze(-2) if self._num_outputs == 1 else weights
 
     @property
-    def submodels(self) -> list[Submodel]:
+    def submodels(self) -> list[SubmodelGP]:
         """Snapshots of the `ExactGP`s. Changing them does not change this model."""
-        ensemble = self._only_ensemble("`submodels`")
-        return [Submodel(ensemble, i) for i in range(len(ensemble.state.members))]
+        aggregate = self._only_aggregate("`submodels`")
+        return [SubmodelGP(aggregate, i) for i in range(len(aggregate.learned.hyperparameters))]
 
-    def _only_ensemble(self, what: str) -> Ensemble:
+    def _only_aggregate(self, what: str) -> Aggregate:
         self._require_unbatched(what, "build a model on one batch")
         if self._num_outputs > 1:
             raise UnsupportedError(f"{what} needs one output; use `model.subset_output([i])`.")
-        return self._ensembles()[0]
+        return self._aggregates()[0]
 
     def feature_importance(self) -> FeatureImportance:
         """Each input's share of the model's variation, and how far the submodels differ on it."""
-        return feature_importance(self._only_ensemble("`feature_importance`"))
+        return feature_importance(self._only_aggregate("`feature_importance`"))
 
     def submodel_posteriors(self, X: Tensor) -> list[GPyTorchPosterior]:
         """The `m` posteriors `(m_i, C_i)` at `batch_shape x q x d` points, in `train_Y`'s units."""
         return [
-            self._posterior([ensemble.alone(i) for ensemble in self._ensembles()], X, None, False)
-            for i in range(len(self._states[0].members))
+            self._posterior(
+                [aggregate.alone(i) for aggregate in self._aggregates()], X, None, False
+            )
+            for i in range(len(self._learned[0].hyperparameters))
         ]
 
     def posterior(  # type: ignore[override]
@@ -205,14 +211,14 @@ class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
         As in `SingleTaskGP`, a tensor `observation_noise` is in the outcome-transformed space,
         and a non-linear outcome transform gives a `TransformedPosterior`.
         """
-        posterior = self._posterior(self._ensembles(), X, output_indices, observation_noise)
+        posterior = self._posterior(self._aggregates(), X, output_indices, observation_noise)
         if posterior_transform is None:
             return posterior
         return posterior_transform(posterior=posterior, X=self.transform_inputs(X))
 
     def _posterior(
         self,
-        ensembles: list[Ensemble],
+        aggregates: list[Aggregate],
         X: Tensor,
         output_indices: list[int] | None,
         observation_noise: bool | Tensor,
@@ -226,11 +232,11 @@ class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
             noise = self._typical_noise() if observation_noise is True else observation_noise
             noise = noise.expand(*noise.shape[:-1], self._num_outputs)[..., outputs]
         transform = getattr(self, "outcome_transform", None)
-        if type(transform) is Standardize and transform._outputs is None:
+        if type(transform) is Standardize and getattr(transform, "_outputs", ()) is None:
             # The same as its `untransform_posterior`, without the lazy products.
             affine = transform.means[..., outputs], transform.stdvs[..., outputs]
-            return GPyTorchPosterior(self._normal(ensembles, X, outputs, noise, affine))
-        posterior = GPyTorchPosterior(self._normal(ensembles, X, outputs, noise, None))
+            return GPyTorchPosterior(self._normal(aggregates, X, outputs, noise, affine))
+        posterior = GPyTorchPosterior(self._normal(aggregates, X, outputs, noise, None))
         if transform is None:
             return posterior
         if outputs != list(range(self._num_outputs)):
@@ -239,7 +245,7 @@ class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
 
     def _normal(
         self,
-        ensembles: list[Ensemble],
+        aggregates: list[Aggregate],
         X: Tensor,
         outputs: Sequence[int],
         noise: Tensor | None,
@@ -247,12 +253,10 @@ class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
     ) -> MultivariateNormal:
         batches, unbatched = self._data_batch.numel(), not self.batch_shape
         moments = [
-            _posterior.output_moments(
-                ensembles[i * batches :][:batches], self._data_batch, X, unbatched
-            )
+            output_moments(aggregates[i * batches :][:batches], self._data_batch, X, unbatched)
             for i in outputs
         ]
-        return _posterior.normal(moments, noise, affine)
+        return normal(moments, noise, affine)
 
     def _checked_points(self, X: Tensor) -> Tensor:
         train_X = self._observed.X
@@ -271,7 +275,7 @@ class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
         """The posterior between the transforms, as an `ExactGP` in eval mode gives it."""
         if self.training:
             self.forward(X)
-        return self._normal(self._ensembles(), X, range(self._num_outputs), None, None)
+        return self._normal(self._aggregates(), X, range(self._num_outputs), None, None)
 
     def forward(self, X: Tensor) -> NoReturn:
         raise UnsupportedError(
@@ -317,7 +321,7 @@ class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
         update = Update(X, Y, noise.expand(*noise.shape[:-2], *Y.shape[-2:]), as_data)
         model = self._copy()
         if X.shape[-2]:
-            model._cache = self._updated(self._ensembles(), update)
+            model._cache = self._updated(self._aggregates(), update)
             model._updates = (*self._updates, update)
         return model.eval()
 
@@ -337,7 +341,7 @@ class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
             for update in self._updates
         )
         kept = [i * batches + batch for i in idcs for batch in range(batches)]
-        model._states = [self._states[i] for i in kept]
+        model._known = [self._learned[i] for i in kept]
         model._cache = None if self._cache is None else [self._cache[i] for i in kept]
         model._num_outputs = len(idcs)
         if hasattr(self, "outcome_transform"):
@@ -346,4 +350,4 @@ class AggregatedEmbeddedGP(EnsembleModule, FantasizeMixin):
         return model
 
     def __repr__(self) -> str:
-        return describe(self._recipe, self._states, self.train_inputs[0].shape, self._num_outputs)
+        return describe(self._options, self._learned, self.train_inputs[0].shape, self._num_outputs)

@@ -10,8 +10,8 @@ from torch.testing import assert_close
 
 from botorch_mambo import AggregatedEmbeddedGP
 from botorch_mambo._lbfgs import _scipy_blas, lbfgs
-from botorch_mambo.models._heldout import HeldOut
-from botorch_mambo.models._weights import SubmodelScores, bayes, stacking
+from botorch_mambo.models._fitting.held_out import HeldOut
+from botorch_mambo.models._fitting.weights import SubmodelScores, bayes, stacking
 from botorch_mambo.test_functions import Branin
 from tests.helpers import fitted, hill, hill_data, moments, points
 
@@ -110,7 +110,7 @@ def test_partitions():
 def test_fixed_embeddings_have_their_structure():
     def matrix(name, X):
         model = AggregatedEmbeddedGP(X, hill(X), embedding=name, embedding_dim=3, seed=0)
-        return model._states[0].members[0].projection.fixed
+        return model._learned[0].hyperparameters[0].embedding.fixed
 
     assert ((matrix("count_sketch", points(30, 9)) != 0).sum(1) == 1).all()
     assert matrix("gaussian", points(30, 9)).count_nonzero() == 27

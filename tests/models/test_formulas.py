@@ -10,9 +10,9 @@ from torch.testing import assert_close
 
 from botorch_mambo import AggregatedEmbeddedGP, BasisMean
 from botorch_mambo.models._embeddings import EMBEDDINGS
-from botorch_mambo.models._kernels import KERNELS
-from botorch_mambo.models._likelihood import negative_log_likelihood
-from botorch_mambo.models._predictor import Predictor
+from botorch_mambo.models._fitting.likelihood import negative_log_likelihood
+from botorch_mambo.models._submodels.kernels import KERNELS
+from botorch_mambo.models._submodels.submodel import Submodel
 from tests.helpers import fitted, hill_data, moments, points
 
 
@@ -113,14 +113,14 @@ def test_posterior_gradients_match_finite_differences():
 def test_pooled_mean_is_the_fitc_solution():
     X, Y, Yvar = hill_data(300, noise=0.1)
     model = AggregatedEmbeddedGP(X, Y, Yvar, None, seed=0, embedding="dense", max_rows=20).fit()
-    (sub,), T, state = model.submodels, points(6, 4), model._states[0]
-    member, scaling = state.members[0], state.scaling
+    (sub,), T, learned = model.submodels, points(6, 4), model._learned[0]
+    hyperparameters, scaling = learned.hyperparameters[0], learned.scaling
 
     def k(A, B):
         Za, Zb = (sub.input_transform(each)[:, : sub.dim] for each in (A, B))
-        return float(member.variance) * dense_correlation("matern", Za, Zb) + 1
+        return float(hyperparameters.variance) * dense_correlation("matern", Za, Zb) + 1
 
-    basis, noise = X[sub.rows], float(Yvar[0] / scaling.y_std**2 + member.nugget)
+    basis, noise = X[sub.rows], float(Yvar[0] / scaling.y_std**2 + hyperparameters.nugget)
     y = ((Y - scaling.y_mean) / scaling.y_std).numpy()
     projector = np.linalg.solve(k(basis, basis), k(basis, X))
     Q = k(X, basis) @ projector
@@ -132,10 +132,10 @@ def test_pooled_mean_is_the_fitc_solution():
 
 
 def test_leave_one_out_matches_leaving_one_out():
-    ensemble = fitted()._ensembles()[0]
-    predictor, data, rows = ensemble.predictor(2), ensemble.data, torch.tensor([3, 17])
-    for row, residual, variance in zip(rows, *predictor.leave_one_out(data, rows), strict=True):
-        without = Predictor(predictor.member, data, predictor.rows[predictor.rows != row])
+    aggregate = fitted()._aggregates()[0]
+    submodel, data, rows = aggregate.submodel(2), aggregate.data, torch.tensor([3, 17])
+    for row, residual, variance in zip(rows, *submodel.leave_one_out(data, rows), strict=True):
+        without = Submodel(submodel.hyperparameters, data, submodel.rows[submodel.rows != row])
         at = without.whiten(without.embed(data.U[row, None], data.basis[row, None]))
         assert_close((residual, variance), (data.y[row] - at.mean[0], without.variance(at)[0]))
 

@@ -9,8 +9,8 @@ from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Size, Tensor
 
 from botorch_mambo.models._aggregated import AggregatedEmbeddedGP
-from botorch_mambo.models._predictor import noisy_root
-from botorch_mambo.models._submodel import Submodel
+from botorch_mambo.models._botorch.submodel_gp import SubmodelGP
+from botorch_mambo.models._submodels.submodel import noisy_root
 
 _FEATURES = 2048
 
@@ -18,7 +18,7 @@ _FEATURES = 2048
 class _SubmodelPath(torch.nn.Module):
     """Matheron's rule. BoTorch's own prior paths cannot add the basis to a stationary kernel."""
 
-    def __init__(self, submodel: Submodel, sample_shape: Size) -> None:
+    def __init__(self, submodel: SubmodelGP, sample_shape: Size) -> None:
         super().__init__()
         self.submodel = submodel
         self.features = gen_kernel_features(submodel.covar_module, submodel.dim, _FEATURES)
@@ -58,11 +58,10 @@ class _AggregatedPath(SamplePath):
         self.model = model.eval()
         self.shares = [
             [
-                (weight, _SubmodelPath(Submodel(ensemble, i), sample_shape))
-                for i, weight in enumerate(ensemble.state.weights.tolist())
-                if weight > 0
+                (weight, _SubmodelPath(SubmodelGP(aggregate, i), sample_shape))
+                for i, weight in aggregate.in_use()
             ]
-            for ensemble in model._ensembles()
+            for aggregate in model._aggregates()
         ]
 
     def forward(self, X: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The model's data, transforms and learned state, as a torch module holds and moves them."""
+"""The model's data, transforms and learned values, as a torch module holds and moves them."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, NoReturn, Self
@@ -13,15 +13,18 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.models import GP
 from torch import Size, Tensor
 
+from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo._random import derive_seed
-from botorch_mambo.models._data import Data
-from botorch_mambo.models._ensemble import Ensemble
-from botorch_mambo.models._posterior import batch_slice
-from botorch_mambo.models._predictor import join_rows
-from botorch_mambo.models._recipe import Recipe
-from botorch_mambo.models._state import FORMAT_VERSION, State, like
-from botorch_mambo.models._submodel import fixed_noise_likelihood
-from botorch_mambo.models._training import Training
+from botorch_mambo.models._botorch.posterior import batch_slice
+from botorch_mambo.models._botorch.submodel_gp import fixed_noise_likelihood
+from botorch_mambo.models._fitting.learned import FORMAT_VERSION, Learned, like
+from botorch_mambo.models._fitting.steps import unfitted
+from botorch_mambo.models._fitting.task import Task
+from botorch_mambo.models._options import ModelOptions
+from botorch_mambo.models._prediction.aggregate import Aggregate
+from botorch_mambo.models._scaling import Data, Scaling
+from botorch_mambo.models._submodels.hyperparameters import INITIAL_NUGGET
+from botorch_mambo.models._submodels.submodel import join_rows
 
 
 class Observed(NamedTuple):
@@ -39,21 +42,21 @@ class Update(NamedTuple):
     as_data: bool
 
 
-class EnsembleModule(GP, GPyTorchModel):
-    """Holds one `State` for each output and batch, outputs first, and caches their ensembles."""
+class AggregateModule(GP, GPyTorchModel):
+    """Holds one `Learned` for each output and batch, outputs first, and caches their aggregates."""
 
     def __init__(
         self,
         observed: Observed,
         outcome_transform: OutcomeTransform | None,
         input_transform: InputTransform | None,
-        recipe: Recipe,
+        options: ModelOptions,
         seed: int | None,
     ) -> None:
         super().__init__()
-        self._observed, self._recipe = observed, recipe
+        self._observed, self._options = observed, options
         self._updates: tuple[Update, ...] = ()
-        self._cache: list[Ensemble] | None = None
+        self._cache: list[Aggregate] | None = None
         self._num_outputs = observed.Y.shape[-1]
         # Transforms learn their statistics from a call in training mode.
         X = observed.X
@@ -66,8 +69,18 @@ class EnsembleModule(GP, GPyTorchModel):
             outcome_transform.train()(observed.Y, observed.Yvar, X=X)
         if seed is None:  # Repeatable under `torch.manual_seed`, without drawing from its stream.
             seed = derive_seed(torch.initial_seed(), X.shape[-2])
-        self._states = [Training(recipe, *column, seed).unfitted() for column in self._columns()]
+        self._seed, self._dim = seed, self._training_inputs(observed.X[..., :1, :]).shape[-1]
+        self._known: list[Learned] | None = None
         self._reset_likelihood()
+
+    @property
+    def _learned(self) -> list[Learned]:
+        """What the last fit or load gave; before that, starting values, made on first use."""
+        if self._known is None:
+            with outside_inference_mode():
+                tasks = (Task(self._options, *column, self._seed) for column in self._columns())
+                self._known = [unfitted(task) for task in tasks]
+        return self._known
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -88,7 +101,7 @@ class EnsembleModule(GP, GPyTorchModel):
         return self._observed.X.shape[:-2]
 
     def _set_transformed_inputs(self) -> None:
-        """`train_inputs` stays as given; the ensembles hold the transformed copy."""
+        """`train_inputs` stays as given; the aggregates hold the transformed copy."""
 
     def set_train_data(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise UnsupportedError(
@@ -114,7 +127,7 @@ class EnsembleModule(GP, GPyTorchModel):
         return Observed(X, Y, Yvar)
 
     def _columns(self) -> Iterator[Observed]:
-        """The transformed data of each state."""
+        """The transformed data of each output and batch."""
         X, Y, Yvar = self._transformed()
         X, Y = X.reshape(-1, *X.shape[-2:]), Y.reshape(-1, *Y.shape[-2:])
         Yvar = None if Yvar is None else Yvar.reshape(Y.shape)
@@ -123,27 +136,27 @@ class EnsembleModule(GP, GPyTorchModel):
                 noise = None if Yvar is None else Yvar[batch, :, output]
                 yield Observed(X[batch], Y[batch, :, output], noise)
 
-    def _ensembles(self) -> list[Ensemble]:
+    def _aggregates(self) -> list[Aggregate]:
         if self._cache is None:
-            recipe = self._recipe
+            options = self._options
             with torch.inference_mode(False):
-                ensembles = [
-                    Ensemble(recipe, state, Data.of(*column, state.scaling, recipe.mean))
-                    for state, column in zip(self._states, self._columns(), strict=True)
+                aggregates = [
+                    Aggregate(options, learned, Data.of(*column, learned.scaling, options.mean))
+                    for learned, column in zip(self._learned, self._columns(), strict=True)
                 ]
                 for update in self._updates:
-                    ensembles = self._updated(ensembles, update)
-            self._cache = ensembles
+                    aggregates = self._updated(aggregates, update)
+            self._cache = aggregates
         return self._cache
 
-    def _updated(self, ensembles: list[Ensemble], update: Update) -> list[Ensemble]:
+    def _updated(self, aggregates: list[Aggregate], update: Update) -> list[Aggregate]:
         tensors = (self._training_inputs(update.X), update.Y, update.noise)
         updated = []
-        for index, ensemble in enumerate(ensembles):
+        for index, aggregate in enumerate(aggregates):
             output, batch = divmod(index, self._data_batch.numel())
             X, Y, noise = (batch_slice(each, self._data_batch, batch, 2) for each in tensors)
             updated.append(
-                ensemble.conditioned(X, Y[..., output], noise[..., output], update.as_data)
+                aggregate.conditioned(X, Y[..., output], noise[..., output], update.as_data)
             )
         return updated
 
@@ -152,13 +165,18 @@ class EnsembleModule(GP, GPyTorchModel):
         noise = self.likelihood.noise.detach().mean(-1, keepdim=True)
         return noise.unsqueeze(-1) if self._num_outputs == 1 else noise.mT
 
+    def _inferred_noise(self) -> list[Tensor]:
+        if self._known is None:
+            return [INITIAL_NUGGET * Scaling.of(X, Y).y_std ** 2 for X, Y, _ in self._columns()]
+        return [learned.noise_variance for learned in self._known]
+
     def _reset_likelihood(self) -> None:
         """Put the noise where BoTorch looks for it."""
         Yvar = None if self._observed.Yvar is None else self._transformed().Yvar
         if Yvar is not None:
             noise = Yvar.mT
         else:
-            nuggets = torch.stack([state.noise_variance for state in self._states])
+            nuggets = torch.stack(self._inferred_noise())
             noise = nuggets.view(self._num_outputs, *self._data_batch, 1).movedim(0, -2)
         noise = noise.squeeze(-2) if self._num_outputs == 1 else noise
         if Yvar is not None:
@@ -178,26 +196,26 @@ class EnsembleModule(GP, GPyTorchModel):
             self._updates = tuple(
                 Update(fn(u.X), fn(u.Y), fn(u.noise), u.as_data) for u in self._updates
             )
-            self._states = [state.converted(fn) for state in self._states]
+            self._known = self._known and [learned.converted(fn) for learned in self._known]
             self._cache = None
         return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         device = self._observed.X.device
-        for i, state in enumerate(self._states):
-            for key, tensor in state.to_tensors().items():
+        for i, learned in enumerate(self._learned):
+            for key, tensor in learned.to_tensors().items():
                 destination[f"{prefix}states.{i}.{key}"] = tensor.clone()
         destination[prefix + "format_version"] = torch.tensor(FORMAT_VERSION, device=device)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         own = {key[len(prefix) :]: t for key, t in state_dict.items() if key.startswith(prefix)}
-        self._states, self._cache = self._read_states(own), None
+        self._known, self._cache = self._read_states(own), None
         ours = (prefix + "states.", prefix + "format_version")
         rest = {key: tensor for key, tensor in state_dict.items() if not key.startswith(ours)}
         super()._load_from_state_dict(rest, prefix, *args)
 
-    def _read_states(self, saved: Mapping[str, Tensor]) -> list[State]:
+    def _read_states(self, saved: Mapping[str, Tensor]) -> list[Learned]:
         if "format_version" not in saved:
             raise ValueError("`state_dict` has no format version; pass one saved by this class.")
         if (version := int(saved["format_version"])) > FORMAT_VERSION:
@@ -211,17 +229,15 @@ class EnsembleModule(GP, GPyTorchModel):
                 _, index, name = key.split(".", 2)
                 grouped.setdefault(int(index), {})[name] = like(self._observed.X)(tensor)
         try:
-            states = [State.from_tensors(grouped[i]) for i in range(len(grouped))]
+            states = [Learned.from_tensors(grouped[i]) for i in range(len(grouped))]
         except KeyError as missing:
             raise ValueError(f"`state_dict` lacks the entry {missing}; pass it whole.") from None
         self._check_compatible("state_dict", states)
         return states
 
-    def _check_compatible(self, name: str, states: list[State]) -> None:
-        def shape(states: list[State]) -> list[int]:
-            return [len(state.scaling.centre) for state in states]
-
-        if shape(states) != shape(self._states):
+    def _check_compatible(self, name: str, states: list[Learned]) -> None:
+        columns = self._num_outputs * self._data_batch.numel()
+        if [len(learned.scaling.centre) for learned in states] != [self._dim] * columns:
             raise ValueError(
                 f"`{name}` comes from a model with other numbers of inputs, outputs or batches; "
                 "fit this model afresh."

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_mambo._lbfgs import lbfgs
-from botorch_mambo.models._heldout import HeldOut
+from botorch_mambo.models._fitting.held_out import HeldOut
 
 _ETAS = (0.0, 0.5, 1.0, 2.0, 4.0)
 _EVIDENCE_TEMPERATURE = 4.0
@@ -33,9 +33,9 @@ class SubmodelScores:
     rows: Tensor
     dims: Tensor
     parameters: Tensor
-    _evidence: Tensor
-    _held_out: HeldOut | None
-    _folds: Callable[[], list[tuple[Tensor, Tensor]]]  # held-out values and `t x m` predictions
+    evidence: Tensor
+    held_out: HeldOut | None
+    folds: Callable[[], list[tuple[Tensor, Tensor]]]  # held-out values and `t x m` predictions
 
 
 class Weighting(Protocol):
@@ -65,15 +65,15 @@ def bayes(scores: SubmodelScores) -> Tensor:
     etas = scores.rows.new_tensor(_ETAS)[:, None]
     options = (_bic_evidence(scores) + 2 * scores.rows.log() + etas * scores.dims.log()).softmax(1)
     regret = options.new_zeros(len(_ETAS))
-    for values, predictions in scores._folds():
+    for values, predictions in scores.folds():
         regret += values.max() - values[(predictions @ options.T).argmax(0)]
     return options[regret.argmin()]
 
 
 def stacking(scores: SubmodelScores) -> Tensor:
     """The mix with the least held-out error, pulled toward the submodels with most evidence."""
-    prior = (scores._evidence / _EVIDENCE_TEMPERATURE).softmax(0)
-    if (held := scores._held_out) is None:
+    prior = (scores.evidence / _EVIDENCE_TEMPERATURE).softmax(0)
+    if (held := scores.held_out) is None:
         return prior
     expected = held.variance.mean(1) + held.noise + held.residual.square().amin(1).mean() + 1e-12
     relative = held.residual / expected.sqrt()[:, None]

@@ -1,4 +1,4 @@
-"""Partitions: which rows each submodel holds."""
+"""The subsets: which rows each submodel holds."""
 
 from typing import Protocol
 
@@ -43,3 +43,24 @@ def overlapping(y: Tensor, m: int, max_rows: int, generator: Generator) -> list[
 
 
 PARTITIONS: dict[str, Partition] = {"disjoint": disjoint, "overlapping": overlapping}
+
+
+def draw_subsets(
+    partition: str | Partition, y: Tensor, m: int, max_rows: int, seed: int
+) -> list[Tensor]:
+    """The same rows for the same seed and data, so they need not be saved."""
+    partition = PARTITIONS[partition] if isinstance(partition, str) else partition
+    parts = partition(y.clone(), m, max_rows, _random.make_generator(seed, 0))
+    parts = [torch.as_tensor(rows, device=y.device) for rows in parts]
+    if len(parts) != m or not all(_are_rows(rows, len(y)) for rows in parts):
+        raise ValueError(
+            f"`partition` must return {m} non-empty tensors of distinct integers "
+            f"from 0 to {len(y) - 1}."
+        )
+    return parts
+
+
+def _are_rows(rows: Tensor, n: int) -> bool:
+    if rows.ndim != 1 or rows.dtype != torch.long or not len(rows):
+        return False
+    return bool(rows.min() >= 0 and rows.max() < n) and len(rows.unique()) == len(rows)

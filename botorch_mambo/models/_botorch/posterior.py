@@ -1,4 +1,4 @@
-"""From the ensembles of all batches and outputs to one Gaussian distribution."""
+"""From the aggregates of all batches and outputs to one Gaussian distribution."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from linear_operator.operators import (
 )
 from torch import Size, Tensor
 
-from botorch_mambo.models._ensemble import Ensemble
+from botorch_mambo.models._prediction.aggregate import Aggregate
 
 _MAX_DENSE_POINTS = 256
 
@@ -64,13 +64,13 @@ def _join_batches(parts: Sequence[Tensor], batch_shape: Size, trailing: int) -> 
 
 
 def output_moments(
-    ensembles: Sequence[Ensemble], batch_shape: Size, X: Tensor, unbatched: bool
+    aggregates: Sequence[Aggregate], batch_shape: Size, X: Tensor, unbatched: bool
 ) -> tuple[Tensor, LinearOperator]:
-    """One output's mean and covariance, from its ensemble for each batch of the training data."""
+    """One output's mean and covariance, from its aggregate for each batch of the training data."""
     if unbatched and X.shape[-2] > _MAX_DENSE_POINTS:
-        covariance: Callable[..., Any] = ensembles[0].covariance
-        return ensembles[0].mean(X), _LazyCovariance(X, X, covar_func=covariance)
-    moments = [each.joint(batch_slice(X, batch_shape, i, 2)) for i, each in enumerate(ensembles)]
+        covariance: Callable[..., Any] = aggregates[0].covariance
+        return aggregates[0].mean(X), _LazyCovariance(X, X, covar_func=covariance)
+    moments = [each.joint(batch_slice(X, batch_shape, i, 2)) for i, each in enumerate(aggregates)]
     mean = _join_batches([mean for mean, _ in moments], batch_shape, 1)
     matrix = _join_batches([matrix for _, matrix in moments], batch_shape, 2)
     return mean, DenseLinearOperator(matrix.expand(*mean.shape, mean.shape[-1]))

@@ -6,87 +6,78 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from botorch_mambo import _random
-from botorch_mambo.models._data import Data, Points
-from botorch_mambo.models._member import Member
-from botorch_mambo.models._partitions import PARTITIONS
-from botorch_mambo.models._pooling import PooledPredictor
-from botorch_mambo.models._predictor import CHUNK_ELEMENTS, Predictor, Whitened
-from botorch_mambo.models._recipe import Recipe
-from botorch_mambo.models._state import State
+from botorch_mambo.models._fitting.learned import Learned
+from botorch_mambo.models._options import ModelOptions
+from botorch_mambo.models._scaling import Data, Points
+from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
+from botorch_mambo.models._submodels.pooled import PooledSubmodel
+from botorch_mambo.models._submodels.submodel import CHUNK_ELEMENTS, Submodel, Whitened
+from botorch_mambo.models._subsets import draw_subsets
 
 
-def partition_rows(recipe: Recipe, data: Data, m: int, seed: int) -> list[Tensor]:
-    """The same rows for the same seed and data, so a state need not store them."""
-    partition = recipe.partition
-    partition = PARTITIONS[partition] if isinstance(partition, str) else partition
-    parts = partition(data.y.clone(), m, recipe.max_rows, _random.make_generator(seed, 0))
-    parts = [torch.as_tensor(rows, device=data.y.device) for rows in parts]
-    if len(parts) != m or not all(_are_rows(rows, len(data)) for rows in parts):
-        raise ValueError(
-            f"`partition` must return {m} non-empty tensors of distinct integers "
-            f"from 0 to {len(data) - 1}."
-        )
-    return parts
+def make_submodel(
+    options: ModelOptions, hyperparameters: Hyperparameters, data: Data, rows: Tensor
+) -> Submodel:
+    if options.shares_rows and len(rows) < len(data):
+        return PooledSubmodel(hyperparameters, data, rows)
+    return Submodel(hyperparameters, data, rows)
 
 
-def _are_rows(rows: Tensor, n: int) -> bool:
-    if rows.ndim != 1 or rows.dtype != torch.long or not len(rows):
-        return False
-    return bool(rows.min() >= 0 and rows.max() < n) and len(rows.unique()) == len(rows)
-
-
-def make_predictor(recipe: Recipe, member: Member, data: Data, rows: Tensor) -> Predictor:
-    if recipe.shares_rows and len(rows) < len(data):
-        return PooledPredictor(member, data, rows)
-    return Predictor(member, data, rows)
-
-
-class Ensemble:
-    """Predictors are built on first use, so a submodel with no weight costs nothing."""
+class Aggregate:
+    """Submodels are built on first use, so a submodel with no weight costs nothing."""
 
     def __init__(
-        self, recipe: Recipe, state: State, data: Data, built: dict[int, Predictor] | None = None
+        self,
+        options: ModelOptions,
+        learned: Learned,
+        data: Data,
+        built: dict[int, Submodel] | None = None,
     ) -> None:
-        self.recipe, self.state, self.data = recipe, state, data
-        self.rows = partition_rows(recipe, data, len(state.members), state.seed)
+        self.options, self.learned, self.data = options, learned, data
+        self.subsets = draw_subsets(
+            options.partition, data.y, len(learned.weights), options.max_rows, learned.seed
+        )
         self._built = built or {}
-        self._parent: tuple[Ensemble, Points, Tensor, Tensor, Tensor | None] | None = None
-        self._shares = {i: w for i, w in enumerate(state.weights.tolist()) if w > 0}
-        self.covariance_scale = state.calibration * state.scaling.y_std**2
+        self._parent: tuple[Aggregate, Points, Tensor, Tensor, Tensor | None] | None = None
+        self._shares = {i: w for i, w in enumerate(learned.weights.tolist()) if w > 0}
+        self.covariance_scale = learned.calibration * learned.scaling.y_std**2
 
-    def predictor(self, i: int) -> Predictor:
+    def submodel(self, i: int) -> Submodel:
         if i not in self._built:
             self._built[i] = self._build(i)
         return self._built[i]
 
-    def _build(self, i: int) -> Predictor:
-        member = self.state.members[i]
+    def _build(self, i: int) -> Submodel:
+        hyperparameters = self.learned.hyperparameters[i]
         if self._parent is None:
             # The cache outlives this call, so it must suit later calls that need gradients.
             with torch.inference_mode(False), torch.no_grad():
-                return make_predictor(self.recipe, member, self.data, self.rows[i])
+                return make_submodel(self.options, hyperparameters, self.data, self.subsets[i])
         parent, points, y, noise, expected = self._parent
-        before = parent.predictor(i)
+        before = parent.submodel(i)
         embedded = before.embed(points.U, points.basis)
         if expected is None:
-            return before.conditioned(embedded, y, member.noise(noise))
+            return before.conditioned(embedded, y, hyperparameters.noise(noise))
         return before.conditioned(embedded, before.mean(embedded) + y - expected, noise)
 
-    def alone(self, i: int) -> "Ensemble":
+    def in_use(self) -> list[tuple[int, float]]:
+        """The position and weight of each submodel that has any."""
+        return list(self._shares.items())
+
+    def alone(self, i: int) -> "Aggregate":
         """Submodel `i` with all the weight."""
         single = copy.copy(self)
         single._shares = {i: 1.0}
         return single
 
-    def conditioned(self, X: Tensor, Y: Tensor, noise: Tensor, as_data: bool) -> "Ensemble":
+    def conditioned(self, X: Tensor, Y: Tensor, noise: Tensor, as_data: bool) -> "Aggregate":
         """Add observations, keeping hyperparameters and weights.
 
         Each submodel gets its own mean plus the aggregate's error, so that an observation at the
         aggregate's mean moves nothing, as look-ahead acquisitions assume. With `as_data` each gets
         the value itself, with its nugget, as it would from a training row.
         """
-        scaling = self.state.scaling
+        scaling = self.learned.scaling
         points = self.points(X)
         y = (Y - scaling.y_mean) / scaling.y_std - points.prior_mean
         expected = None
@@ -95,7 +86,7 @@ class Ensemble:
         child = copy.copy(self)
         child._parent, child._built = (self, points, y, noise / scaling.y_std**2, expected), {}
         for i in self._shares:
-            child.predictor(i)
+            child.submodel(i)
         return child
 
     def added_prior_mean(self) -> Tensor:
@@ -104,22 +95,22 @@ class Ensemble:
         return torch.cat([self._parent[0].added_prior_mean(), self._parent[1].prior_mean])
 
     def points(self, X: Tensor) -> Points:
-        return self.state.scaling.points(X, self.recipe.mean)
+        return self.learned.scaling.points(X, self.options.mean)
 
-    def _whitened(self, points: Points) -> Iterator[tuple[float, Predictor, Whitened]]:
+    def _whitened(self, points: Points) -> Iterator[tuple[float, Submodel, Whitened]]:
         for i, weight in self._shares.items():
-            predictor = self.predictor(i)
-            yield weight, predictor, predictor.whiten(predictor.embed(points.U, points.basis))
+            submodel = self.submodel(i)
+            yield weight, submodel, submodel.whiten(submodel.embed(points.U, points.basis))
 
     def _to_targets(self, points: Points, means: list[Tensor]) -> Tensor:
-        scaling = self.state.scaling
+        scaling = self.learned.scaling
         return torch.addcmul(scaling.y_mean, sum(means, points.prior_mean), scaling.y_std)
 
     def _in_chunks(
         self, function: Callable[[Tensor], tuple[Tensor, ...]], X: Tensor, dim: int
     ) -> tuple[Tensor, ...]:
         """Apply `function` to slices of `X` along the negative `dim`, to bound the memory."""
-        width = max(max(len(rows) for rows in self.rows), X.shape[-1], 512)
+        width = max(max(len(rows) for rows in self.subsets), X.shape[-1], 512)
         per_slice = X[..., 0].numel() // max(1, X.shape[dim]) * width
         step = max(1, CHUNK_ELEMENTS // max(1, per_slice))
         if step >= X.shape[dim]:
@@ -147,7 +138,7 @@ class Ensemble:
     def mean(self, X: Tensor) -> Tensor:
         def mean(X: Tensor) -> tuple[Tensor]:
             points = self.points(X)
-            shares = [(weight, self.predictor(i)) for i, weight in self._shares.items()]
+            shares = [(weight, self.submodel(i)) for i, weight in self._shares.items()]
             means = [w * each.mean(each.embed(points.U, points.basis)) for w, each in shares]
             return (self._to_targets(points, means),)
 
@@ -158,9 +149,9 @@ class Ensemble:
 
         def marginals(X: Tensor) -> tuple[Tensor, Tensor]:
             points, means, variances = self.points(X), [], []
-            for weight, predictor, at in self._whitened(points):
+            for weight, submodel, at in self._whitened(points):
                 means.append(weight * at.mean)
-                variances.append(weight**2 * predictor.variance(at))
+                variances.append(weight**2 * submodel.variance(at))
             return self._to_targets(points, means), self.covariance_scale * sum(variances)
 
         return self._pointwise(marginals, X)
@@ -173,9 +164,9 @@ class Ensemble:
 
         def joint(X: Tensor) -> tuple[Tensor, Tensor]:
             points, means, covariances = self.points(X), [], []
-            for weight, predictor, at in self._whitened(points):
+            for weight, submodel, at in self._whitened(points):
                 means.append(weight * at.mean)
-                covariances.append(weight**2 * predictor.covariance(at, at))
+                covariances.append(weight**2 * submodel.covariance(at, at))
             return self._to_targets(points, means), self.covariance_scale * sum(covariances)
 
         if self._has_batches or X.ndim == 2:
@@ -184,11 +175,11 @@ class Ensemble:
 
     def covariance(self, X1: Tensor, X2: Tensor) -> Tensor:
         pairs = zip(self._whitened(self.points(X1)), self._whitened(self.points(X2)), strict=True)
-        terms = (w**2 * predictor.covariance(a, b) for (w, predictor, a), (_, _, b) in pairs)
+        terms = (w**2 * submodel.covariance(a, b) for (w, submodel, a), (_, _, b) in pairs)
         return self.covariance_scale * sum(terms)
 
     def sensitivity(self) -> Tensor:
         """The weighted squared inverse lengthscale along each scaled input."""
-        d, members = self.data.U.shape[1], self.state.members
-        terms = [w * members[i].projection.sensitivity(d) for i, w in self._shares.items()]
+        d, members = self.data.U.shape[1], self.learned.hyperparameters
+        terms = [w * members[i].embedding.sensitivity(d) for i, w in self._shares.items()]
         return torch.stack(terms).sum(0)

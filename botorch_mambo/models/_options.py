@@ -9,11 +9,11 @@ from torch import Generator
 
 from botorch_mambo import _random
 from botorch_mambo._arguments import check_choice, check_count
-from botorch_mambo.models._data import BasisMean
-from botorch_mambo.models._embeddings import EMBEDDINGS, Embedding
-from botorch_mambo.models._kernels import KERNELS
-from botorch_mambo.models._partitions import PARTITIONS, Partition
-from botorch_mambo.models._weights import WEIGHTINGS, Weighting
+from botorch_mambo.models._embeddings import EMBEDDINGS, EmbeddingFunction
+from botorch_mambo.models._fitting.weights import WEIGHTINGS, Weighting
+from botorch_mambo.models._scaling import BasisMean
+from botorch_mambo.models._submodels.kernels import KERNELS
+from botorch_mambo.models._subsets import PARTITIONS, Partition
 
 PRESETS = ("adaptive", "paper")
 _DEFAULT_KERNELS = {"mildly_sparse": "matern", "dense": "matern", "low_rank": "matern"}
@@ -30,9 +30,9 @@ def _as_range(name: str, value: int | Sequence[int]) -> tuple[int, int]:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ModelOptions:
     preset: str
-    embeddings: tuple[str | Embedding, ...] | None
+    embeddings: tuple[str | EmbeddingFunction, ...] | None
     partition: str | Partition
     weighting: str | Weighting
     kernel: str | None
@@ -45,7 +45,7 @@ class Recipe:
     def of(
         cls,
         preset: str,
-        embedding: str | Embedding | Sequence[str | Embedding] | None,
+        embedding: str | EmbeddingFunction | Sequence[str | EmbeddingFunction] | None,
         partition: str | Partition | None,
         weighting: str | Weighting | None,
         kernel: str | None,
@@ -53,7 +53,7 @@ class Recipe:
         num_submodels: int | tuple[int, int] | None,
         embedding_dim: int | tuple[int, int],
         max_rows: int,
-    ) -> "Recipe":
+    ) -> "ModelOptions":
         check_choice("preset", preset, PRESETS)
         paper = preset == "paper"
         embeddings: tuple[Any, ...] | None = ("gaussian",) if paper else None
@@ -82,7 +82,9 @@ class Recipe:
     def shares_rows(self) -> bool:
         return self.partition == "overlapping"
 
-    def layout(self, n: int, d: int, generator: Generator) -> list[tuple[str | Embedding, str]]:
+    def layout(
+        self, n: int, d: int, generator: Generator
+    ) -> list[tuple[str | EmbeddingFunction, str]]:
         """The embedding and the kernel of each submodel."""
         embeddings = self.embeddings
         if embeddings is None:

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from botorch_mambo import _random
-from botorch_mambo.models._ensemble import Ensemble
+from botorch_mambo._autograd import outside_inference_mode
+from botorch_mambo.models._prediction.aggregate import Aggregate
 
 _SAMPLE = 256
 
@@ -18,18 +19,18 @@ class FeatureImportance(NamedTuple):
     disagreement: Tensor
 
 
-def feature_importance(ensemble: Ensemble) -> FeatureImportance:
+def feature_importance(aggregate: Aggregate) -> FeatureImportance:
     """Each submodel's mean squared slope along each scaled input, as a share of its total."""
-    U, state = ensemble.data.U, ensemble.state
+    U, learned = aggregate.data.U, aggregate.learned
     rows = _random.permutation(_random.make_generator(0), U, len(U))[:_SAMPLE]
-    used = state.weights.nonzero()[:, 0]
+    used = learned.weights.nonzero()[:, 0]
     slopes = []
-    with torch.enable_grad():
+    with outside_inference_mode(), torch.enable_grad():
         sample = U[rows].requires_grad_()
         for i in used.tolist():
-            mean = ensemble.alone(i).mean(state.scaling.centre + state.scaling.width * sample)
-            slopes.append(torch.autograd.grad(mean.sum() / state.scaling.y_std, sample)[0])
+            mean = aggregate.alone(i).mean(learned.scaling.centre + learned.scaling.width * sample)
+            slopes.append(torch.autograd.grad(mean.sum() / learned.scaling.y_std, sample)[0])
     energy = torch.stack(slopes).square().mean(1) + 1e-30
-    shares, weights = energy / energy.sum(1, keepdim=True), state.weights[used]
+    shares, weights = energy / energy.sum(1, keepdim=True), learned.weights[used]
     importance = weights @ shares
     return FeatureImportance(importance, (weights @ (shares - importance).square()).sqrt())

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_mambo.models._kernels import correlation_and_slope
+from botorch_mambo.models._submodels.kernels import correlation_and_slope
 
 
 class _NegativeLogLikelihood(torch.autograd.Function):

@@ -1,4 +1,4 @@
-"""A member conditioned on its rows: the quick twin of the GPyTorch submodel."""
+"""A submodel's posterior, in plain tensors. The tests hold it equal to its `ExactGP`."""
 
 import copy
 from collections.abc import Sequence
@@ -8,9 +8,9 @@ import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from botorch_mambo.models._data import Data
-from botorch_mambo.models._kernels import correlation, squared_distances
-from botorch_mambo.models._member import Member, noise_floor
+from botorch_mambo.models._scaling import Data
+from botorch_mambo.models._submodels.hyperparameters import Hyperparameters, noise_floor
+from botorch_mambo.models._submodels.kernels import correlation, squared_distances
 
 CHUNK_ELEMENTS = 2**22
 
@@ -45,10 +45,10 @@ def join_rows(tensors: Sequence[Tensor], dim: int) -> Tensor:
 
 
 def prior_covariance(
-    member: Member, a: Embedded, b: Embedded, norms: Tensor | None = None
+    hyperparameters: Hyperparameters, a: Embedded, b: Embedded, norms: Tensor | None = None
 ) -> Tensor:
-    R = correlation(member.kernel, squared_distances(a.Z, b.Z, norms))
-    return torch.addcmul(a.basis @ b.basis.mT, R, member.variance)
+    R = correlation(hyperparameters.kernel, squared_distances(a.Z, b.Z, norms))
+    return torch.addcmul(a.basis @ b.basis.mT, R, hyperparameters.variance)
 
 
 def noisy_root(K: Tensor, noise: Tensor) -> Tensor:
@@ -66,32 +66,34 @@ def whiten_rows(root: Tensor, rows: Tensor) -> Tensor:
     return flat.T.reshape(rows.shape)
 
 
-class Predictor:
+class Submodel:
     """The exact GP posterior given `y` with `noise` at the `rows` of `data`."""
 
     def __init__(
         self,
-        member: Member,
+        hyperparameters: Hyperparameters,
         data: Data,
         rows: Tensor,
         y: Tensor | None = None,
         noise: Tensor | None = None,
     ) -> None:
-        self.member, self.rows = member, rows
+        self.hyperparameters, self.rows = hyperparameters, rows
         self.y = data.y[rows] if y is None else y
-        self.noise = member.noise(data.noise[rows]) if noise is None else noise
+        self.noise = hyperparameters.noise(data.noise[rows]) if noise is None else noise
         self.points = self.embed(data.U[rows], data.basis[rows])
         self._norms = self.points.Z.square().sum(-1)
-        self._root = noisy_root(prior_covariance(member, self.points, self.points), self.noise)
+        self._root = noisy_root(
+            prior_covariance(hyperparameters, self.points, self.points), self.noise
+        )
         self._alpha = torch.cholesky_solve(self.y[:, None], self._root)[:, 0]
         self.added: Added | None = None
         self._added_factors: tuple[Tensor, Tensor, Tensor] | None = None
 
     def embed(self, U: Tensor, basis: Tensor) -> Embedded:
-        return Embedded(self.member.projection(U), basis)
+        return Embedded(self.hyperparameters.embedding(U), basis)
 
     def _cross(self, points: Embedded) -> Tensor:
-        return prior_covariance(self.member, points, self.points, self._norms)
+        return prior_covariance(self.hyperparameters, points, self.points, self._norms)
 
     def mean(self, points: Embedded) -> Tensor:
         if self.added is None:
@@ -104,25 +106,25 @@ class Predictor:
         if self.added is None or self._added_factors is None:
             return Whitened(points, mean, (factor,))
         added_factor, root, surprise = self._added_factors
-        remaining = prior_covariance(self.member, points, self.added.points)
+        remaining = prior_covariance(self.hyperparameters, points, self.added.points)
         second = whiten_rows(root, remaining - factor @ added_factor.mT)
         return Whitened(points, mean + (second * surprise).sum(-1), (factor, second))
 
     def variance(self, at: Whitened) -> Tensor:
-        variance = self.member.variance + at.points.basis.square().sum(-1)
+        variance = self.hyperparameters.variance + at.points.basis.square().sum(-1)
         for factor in at.factors:
             variance = variance - factor.square().sum(-1)
-        return variance.clamp_min(torch.finfo(variance.dtype).eps * self.member.variance)
+        return variance.clamp_min(torch.finfo(variance.dtype).eps * self.hyperparameters.variance)
 
     def covariance(self, a: Whitened, b: Whitened) -> Tensor:
-        covariance = prior_covariance(self.member, a.points, b.points)
+        covariance = prior_covariance(self.hyperparameters, a.points, b.points)
         for left, right in zip(a.factors, b.factors, strict=True):
             covariance = covariance - left @ right.mT
         return covariance
 
-    def conditioned(self, points: Embedded, y: Tensor, noise: Tensor) -> "Predictor":
+    def conditioned(self, points: Embedded, y: Tensor, noise: Tensor) -> "Submodel":
         """Add `batch_shape x k` observations by a block update of the factorisation."""
-        noise = noise.clamp_min(noise_floor(self.member.variance))
+        noise = noise.clamp_min(noise_floor(self.hyperparameters.variance))
         if (old := self.added) is not None:
             pairs = zip(old.points, points, strict=True)
             points = Embedded(*(join_rows(pair, -2) for pair in pairs))

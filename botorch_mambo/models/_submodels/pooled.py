@@ -8,11 +8,11 @@ on its own rows has that mean, and its noise is reduced by the share of the data
 import torch
 from torch import Tensor
 
-from botorch_mambo.models._data import Data
-from botorch_mambo.models._member import Member, noise_floor
-from botorch_mambo.models._predictor import (
+from botorch_mambo.models._scaling import Data
+from botorch_mambo.models._submodels.hyperparameters import Hyperparameters, noise_floor
+from botorch_mambo.models._submodels.submodel import (
     CHUNK_ELEMENTS,
-    Predictor,
+    Submodel,
     noisy_root,
     prior_covariance,
     whiten_rows,
@@ -23,13 +23,13 @@ _GRAM_PANEL = 256
 _MOST_CREDITED = 20_000
 
 
-class PooledPredictor(Predictor):
-    def __init__(self, member: Member, data: Data, rows: Tensor) -> None:
-        self.member = member
+class PooledSubmodel(Submodel):
+    def __init__(self, hyperparameters: Hyperparameters, data: Data, rows: Tensor) -> None:
+        self.hyperparameters = hyperparameters
         self.points = self.embed(data.U[rows], data.basis[rows])
         self._norms = self.points.Z.square().sum(-1)
-        K = prior_covariance(member, self.points, self.points)
-        floor = noise_floor(member.variance)
+        K = prior_covariance(hyperparameters, self.points, self.points)
+        floor = noise_floor(hyperparameters.variance)
         self._basis_root = noisy_root(K, (10 * floor).expand(len(rows)))
         gram, moment = torch.zeros_like(K), K.new_zeros(len(rows))
         step = max(1, CHUNK_ELEMENTS // max(len(rows), data.U.shape[1]))
@@ -44,17 +44,17 @@ class PooledPredictor(Predictor):
         self._coefficients = torch.cholesky_solve(moment[:, None], self._gram_root)
         alpha = torch.linalg.solve_triangular(self._basis_root.T, self._coefficients, upper=True)
         share = min(1, len(rows) / min(len(data), _MOST_CREDITED))
-        noise = (member.noise(data.noise[rows]) * share).clamp_min(floor)
-        super().__init__(member, data, rows, K @ alpha[:, 0] + noise * alpha[:, 0], noise)
+        noise = (hyperparameters.noise(data.noise[rows]) * share).clamp_min(floor)
+        super().__init__(hyperparameters, data, rows, K @ alpha[:, 0] + noise * alpha[:, 0], noise)
 
     def _design(self, data: Data) -> tuple[Tensor, Tensor, Tensor]:
         """The regression on a basis with a unit prior, divided by the third result, its noise."""
         cross = self._cross(self.embed(data.U, data.basis))
         design = whiten_rows(self._basis_root, cross)
-        prior = self.member.variance + data.basis.square().sum(-1)
+        prior = self.hyperparameters.variance + data.basis.square().sum(-1)
         # What the basis cannot express at a row counts as noise there.
         missed = (prior - torch.linalg.vector_norm(design, dim=-1).square()).clamp_min(0)
-        sd = (self.member.noise(data.noise) + missed).sqrt()
+        sd = (self.hyperparameters.noise(data.noise) + missed).sqrt()
         return design.div_(sd[:, None]), data.y / sd, sd
 
     def leave_one_out(self, data: Data, rows: Tensor) -> tuple[Tensor, Tensor]:

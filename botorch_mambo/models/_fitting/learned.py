@@ -1,6 +1,6 @@
 """All that a fit learns about one output, and its form in a `state_dict`.
 
-Nothing here has the size of the data, so a state loads into a model with other rows.
+Nothing here has the size of the data, so it loads into a model with other rows.
 """
 
 from collections.abc import Callable, Mapping
@@ -9,19 +9,19 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
-from botorch_mambo.models._data import Scaling
-from botorch_mambo.models._heldout import HeldOut
-from botorch_mambo.models._kernels import KERNELS
-from botorch_mambo.models._member import Member
-from botorch_mambo.models._projections import PROJECTIONS
+from botorch_mambo.models._embeddings import FAMILIES
+from botorch_mambo.models._fitting.held_out import HeldOut
+from botorch_mambo.models._scaling import Scaling
+from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
+from botorch_mambo.models._submodels.kernels import KERNELS
 
 FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class State:
+class Learned:
     scaling: Scaling
-    members: tuple[Member, ...]
+    hyperparameters: tuple[Hyperparameters, ...]
     weights: Tensor
     calibration: Tensor
     held_out: HeldOut | None
@@ -32,7 +32,7 @@ class State:
     @property
     def nugget(self) -> Tensor:
         """The least in use: the others' excess is their misfit, not noise."""
-        nuggets = torch.stack([member.nugget for member in self.members])
+        nuggets = torch.stack([each.nugget for each in self.hyperparameters])
         return torch.where(self.weights >= self.weights.max() / 4, nuggets, torch.inf).min()
 
     @property
@@ -41,7 +41,7 @@ class State:
         return self.nugget * self.scaling.y_std**2
 
     def embedded_dim(self, i: int) -> int:
-        return self.members[i].projection(self.scaling.centre[None]).shape[1]
+        return self.hyperparameters[i].embedding(self.scaling.centre[None]).shape[1]
 
     def to_tensors(self) -> dict[str, Tensor]:
         def counts(*values: int) -> Tensor:
@@ -55,27 +55,27 @@ class State:
         for prefix, part in (("scaling", self.scaling), ("held_out", self.held_out)):
             if part is not None:
                 tensors |= {f"{prefix}.{name}": value for name, value in vars(part).items()}
-        for i, member in enumerate(self.members):
-            projection = member.projection
-            kinds = counts(PROJECTIONS.index(type(projection)), KERNELS.index(member.kernel))
+        for i, hyperparameters in enumerate(self.hyperparameters):
+            embedding = hyperparameters.embedding
+            kinds = counts(FAMILIES.index(type(embedding)), KERNELS.index(hyperparameters.kernel))
             tensors |= {
                 f"members.{i}.kinds": kinds,
-                f"members.{i}.fixed": projection.fixed,
-                f"members.{i}.theta": projection.theta,
-                f"members.{i}.variance": member.variance,
-                f"members.{i}.nugget": member.nugget,
+                f"members.{i}.fixed": embedding.fixed,
+                f"members.{i}.theta": embedding.theta,
+                f"members.{i}.variance": hyperparameters.variance,
+                f"members.{i}.nugget": hyperparameters.nugget,
             }
         return tensors
 
     @classmethod
-    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "State":
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "Learned":
         def read(kind: type, prefix: str) -> list[Tensor]:
             return [tensors[f"{prefix}.{field.name}"] for field in fields(kind)]
 
-        def member(prefix: str) -> Member:
-            projection, kernel = tensors[prefix + "kinds"].tolist()
-            return Member(
-                PROJECTIONS[projection](tensors[prefix + "fixed"], tensors[prefix + "theta"]),
+        def submodel(prefix: str) -> Hyperparameters:
+            embedding, kernel = tensors[prefix + "kinds"].tolist()
+            return Hyperparameters(
+                FAMILIES[embedding](tensors[prefix + "fixed"], tensors[prefix + "theta"]),
                 KERNELS[kernel],
                 tensors[prefix + "variance"],
                 tensors[prefix + "nugget"],
@@ -83,18 +83,18 @@ class State:
 
         return cls(
             Scaling(*read(Scaling, "scaling")),
-            tuple(member(f"members.{i}.") for i in range(len(tensors["weights"]))),
+            tuple(submodel(f"members.{i}.") for i in range(len(tensors["weights"]))),
             tensors["weights"],
             tensors["calibration"],
             HeldOut(*read(HeldOut, "held_out")) if "held_out.weight" in tensors else None,
             *tensors["counts"].tolist(),
         )
 
-    def converted(self, convert: Callable[[Tensor], Tensor]) -> "State":
+    def converted(self, convert: Callable[[Tensor], Tensor]) -> "Learned":
         """Apply `convert` to every tensor; counts and kinds are plain values and stay."""
         tensors = self.to_tensors()
         plain = ("counts", "kinds")
-        return State.from_tensors(
+        return Learned.from_tensors(
             {
                 key: value if key.endswith(plain) else convert(value)
                 for key, value in tensors.items()

@@ -1,0 +1,1 @@
+"""What BoTorch and torch expect of a model: transforms, batches, outputs and saving."""

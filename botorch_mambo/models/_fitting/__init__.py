@@ -1,0 +1,1 @@
+"""Learning the hyperparameters, the weights and the calibration. Start at `steps`."""

@@ -1,0 +1,88 @@
+"""How a fit with nothing to go on spends its effort."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from botorch_mambo import _random
+from botorch_mambo.models._embeddings import Additive, LowRank, start_embedding
+from botorch_mambo.models._fitting.held_out import HeldOut
+from botorch_mambo.models._fitting.optimiser import maximise_likelihood
+from botorch_mambo.models._fitting.scoring import weigh
+from botorch_mambo.models._fitting.task import SAMPLE_ROWS, Task
+from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
+
+HELD_OUT_ROWS = 20_000  # Errors far below the noise take this many rows to measure.
+FEW_ITERATIONS = 8
+_ITERATIONS = 40
+_ROUGH_ROWS = 1000
+
+
+class ColdFit:
+    """Holds out a random fifth of the rows, and starts every submodel afresh."""
+
+    pooled_iterations = _ITERATIONS
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    def rows_to_hold_out(self) -> Tensor:
+        task = self.task
+        order = _random.permutation(task.generator, task.data.y, task.n)
+        return order[: min(task.n // 5, HELD_OUT_ROWS)]
+
+    def start(self, i: int, rows: Tensor) -> Hyperparameters:
+        task, options = self.task, self.task.options
+        choice, kernel = task.layout[i]
+        sample, n = task.data[task.sample(rows, 4 * SAMPLE_ROWS)], len(task.sources(i))
+        embedding = start_embedding(
+            choice, sample.U, sample.y, task.generator, options.embedding_dim, n
+        )
+        learn_nugget = options.preset == "adaptive" or not task.known_noise
+        return Hyperparameters.initial(embedding, kernel, learn_nugget)
+
+    def fit_afresh(self, i: int, rows: Tensor) -> Hyperparameters:
+        task, start = self.task, self.start(i, rows)
+        if isinstance(start.embedding, LowRank):  # Many parameters, but cheap ones.
+            return maximise_likelihood(start, task.blocks(rows), 2 * _ITERATIONS)
+        costly = isinstance(start.embedding, Additive) and len(rows) > _ROUGH_ROWS
+        if not (costly and task.options.holds_out):
+            return maximise_likelihood(start, task.blocks(rows), _ITERATIONS)
+        # A rough fit shows whether it earns a weight, and if so it is refined later.
+        rough = maximise_likelihood(start, task.blocks(rows, _ROUGH_ROWS), _ITERATIONS // 2)
+        return maximise_likelihood(rough, task.blocks(rows), 0)
+
+    def first_pass(self, i: int, held: Tensor) -> Hyperparameters:
+        """Hyperparameters that owe nothing to the `held` rows."""
+        return self.fit_afresh(i, self.task.sources(i, held))
+
+    def with_earlier_errors(self, errors: HeldOut | None) -> HeldOut | None:
+        return errors
+
+    def second_pass(
+        self, first: list[Hyperparameters], errors: HeldOut | None
+    ) -> list[Hyperparameters]:
+        """Go on from the first pass, now with all rows."""
+        task = self.task
+        if errors is None:
+            return first
+        efforts = [FEW_ITERATIONS] * task.m
+        if task.n > _ROUGH_ROWS:
+            efforts = (_ITERATIONS // 4 * (weigh(task, first, errors) > 0)).tolist()
+        return [
+            maximise_likelihood(each, task.blocks(task.sources(i)), efforts[i])
+            for i, each in enumerate(first)
+        ]
+
+    def before_comparing(self, first: list[Hyperparameters], rows: Tensor) -> list[Hyperparameters]:
+        """Bring the first pass up to date with `rows`, so that its likelihoods can be compared."""
+        return first
+
+    def pooled_pass(self, first: Hyperparameters, rows: Tensor) -> Hyperparameters:
+        """Go on from the first pass, on the larger sample that a pooled submodel deserves."""
+        most = 6000 if isinstance(first.embedding, Additive) else 16_000
+        blocks = self.task.blocks(rows, min(2 * SAMPLE_ROWS + self.task.n // 5, most))
+        iterations = self.pooled_iterations * (2 if isinstance(first.embedding, LowRank) else 1)
+        refined = maximise_likelihood(first, blocks, iterations)
+        # The first likelihood stays, to be compared with those of the other submodels.
+        return replace(refined, log_likelihood=first.log_likelihood)

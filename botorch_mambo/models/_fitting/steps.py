@@ -1,0 +1,92 @@
+"""Fitting one output: hold rows out, fit each submodel, weigh them, calibrate the sum."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from botorch_mambo.models._fitting.cold import ColdFit
+from botorch_mambo.models._fitting.held_out import HeldOut
+from botorch_mambo.models._fitting.learned import Learned
+from botorch_mambo.models._fitting.scoring import COMPARED_ROWS, held_out_errors, weigh
+from botorch_mambo.models._fitting.task import Task
+from botorch_mambo.models._fitting.warm import WarmFit
+from botorch_mambo.models._prediction.aggregate import Aggregate, make_submodel
+from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
+from botorch_mambo.models._submodels.submodel import Submodel
+
+_LEAST_ROWS_TO_HOLD_OUT = 10
+
+
+class _Weighed(NamedTuple):
+    hyperparameters: list[Hyperparameters]
+    weights: Tensor
+    errors: HeldOut | None
+    built: dict[int, Submodel]  # Those already factorised, to be used again.
+
+
+def unfitted(task: Task) -> Learned:
+    """Every submodel at its start, with equal weights."""
+    starts = tuple(ColdFit(task).start(i, task.sources(i)) for i in range(task.m))
+    weights = task.data.y.new_full((task.m,), 1 / task.m)
+    return Learned(task.scaling, starts, weights, weights.new_ones(()), None, task.seed, 0, 0)
+
+
+def fit_aggregate(task: Task, progress: bool) -> Aggregate:
+    fit = ColdFit(task) if task.previous is None else WarmFit(task, task.previous)
+    holds_out = task.options.holds_out and task.n >= _LEAST_ROWS_TO_HOLD_OUT
+    held = fit.rows_to_hold_out() if holds_out else task.all_rows[:0]
+    with tqdm(total=task.m + 1, desc="Fitting", delay=5, leave=False, disable=not progress) as bar:
+        first = []
+        for i in range(task.m):
+            first.append(fit.first_pass(i, held))
+            bar.update()
+        weighed = (_weigh_pooled if task.is_pooled else _weigh_exact)(fit, first, held)
+    return Aggregate(task.options, _calibrated(task, weighed), task.data, weighed.built)
+
+
+def _weigh_exact(fit: ColdFit, first: list[Hyperparameters], held: Tensor) -> _Weighed:
+    """Score the submodels on the held rows, then let them learn from those too."""
+    task = fit.task
+    submodels = (_submodel(task, i, each) for i, each in enumerate(first))
+    errors = fit.with_earlier_errors(held_out_errors(task, submodels, held))
+    fitted = fit.second_pass(first, errors)
+    return _Weighed(fitted, weigh(task, fitted, errors), errors, {})
+
+
+def _weigh_pooled(fit: ColdFit, first: list[Hyperparameters], held: Tensor) -> _Weighed:
+    """Compare the submodels on a sample, and give the pass over all rows only to those in use."""
+    task = fit.task
+    rows = task.sources(0, held)
+    fitted = fit.before_comparing(first, rows)
+    sample = task.sample(rows, task.options.max_rows)
+    trials = (Submodel(each, task.data, sample) for each in fitted)
+    in_use = weigh(task, fitted, held_out_errors(task, trials, held[-COMPARED_ROWS:])) > 0
+    fitted = [fit.pooled_pass(each, rows) if in_use[i] else each for i, each in enumerate(fitted)]
+    built = {i: _submodel(task, i, each) for i, each in enumerate(fitted) if in_use[i]}
+    errors = held_out_errors(task, built.values(), held)
+    if errors is not None:
+        # The others take the errors of the worst in use, made larger, so that they stay out.
+        columns = torch.where(in_use, in_use.cumsum(0) - 1, errors.worst)
+        residual = errors.residual[:, columns] * torch.where(in_use, 1, 100)
+        errors = replace(errors, residual=residual, variance=errors.variance[:, columns])
+    weights = weigh(task, fitted, errors) * in_use + 1e-30 * in_use
+    return _Weighed(fitted, weights / weights.sum(), errors, built)
+
+
+def _submodel(task: Task, i: int, hyperparameters: Hyperparameters) -> Submodel:
+    return make_submodel(task.options, hyperparameters, task.data, task.subsets[i])
+
+
+def _calibrated(task: Task, weighed: _Weighed) -> Learned:
+    fitted, weights, errors, _ = weighed
+    one, fits = weights.new_ones(()), task.fits + 1
+    learned = Learned(task.scaling, tuple(fitted), weights, one, errors, task.seed, fits, task.n)
+    if task.options.preset != "adaptive":
+        return learned
+    if errors is None:
+        return replace(learned, calibration=1 / weights.square().sum())
+    inferred_noise = learned.nugget * (not task.known_noise)
+    return replace(learned, calibration=errors.calibration(weights, inferred_noise))

@@ -1,0 +1,1 @@
+"""The weighted sum of the submodels, and what is read from it."""

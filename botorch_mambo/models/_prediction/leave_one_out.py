@@ -1,0 +1,31 @@
+"""Leave-one-out predictions of the aggregate, with the hyperparameters held fixed."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_mambo import _random
+from botorch_mambo.models._prediction.aggregate import Aggregate
+
+
+class LeaveOneOut(NamedTuple):
+    """In the units of the aggregate's targets. `sd` covers the observation's noise too."""
+
+    observed: Tensor
+    predicted: Tensor
+    sd: Tensor
+
+
+@torch.no_grad()
+def leave_one_out(aggregate: Aggregate, most: int = 500) -> LeaveOneOut:
+    data, learned = aggregate.data, aggregate.learned
+    rows = _random.permutation(_random.make_generator(0), data.y, len(data))[:most]
+    residual, variance = torch.zeros_like(data.y[rows]), data.noise[rows] + learned.nugget
+    for i, weight in aggregate.in_use():
+        own_residual, own_variance = aggregate.submodel(i).leave_one_out(data, rows)
+        residual += weight * own_residual
+        variance += learned.calibration * weight**2 * own_variance
+    mean, scale = learned.scaling.y_mean, learned.scaling.y_std
+    observed = mean + scale * (data.y + data.prior_mean)[rows]
+    return LeaveOneOut(observed, observed - scale * residual, scale * variance.sqrt())

@@ -1,0 +1,1 @@
+"""A submodel: an exact GP on one subset of the rows, in one embedding."""

@@ -1,0 +1,82 @@
+"""All that the search and the plots may know of a model, beyond its public members."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from botorch_mambo.models._aggregated import AggregatedEmbeddedGP
+from botorch_mambo.models._options import PRESETS
+from botorch_mambo.models._prediction.aggregate import Aggregate
+from botorch_mambo.models._prediction.leave_one_out import LeaveOneOut, leave_one_out
+
+__all__ = ["PRESETS", "LeaveOneOut", "ModelView", "SubmodelSummary"]
+
+
+class SubmodelSummary(NamedTuple):
+    embedding: str
+    weight: float
+    rows: int
+    dim: int
+
+
+class ModelView:
+    """A model with one output and no batches, in plain tensors. It costs nothing to make.
+
+    Points and values lie between the model's input and outcome transforms, unless stated.
+    """
+
+    def __init__(self, model: AggregatedEmbeddedGP) -> None:
+        self.model = model
+
+    @property
+    def _aggregate(self) -> Aggregate:
+        return self.model._only_aggregate("This function")
+
+    @property
+    def rows(self) -> int:
+        """The number of training rows, without those conditioned on since."""
+        return len(self._aggregate.data)
+
+    @property
+    def nugget(self) -> Tensor:
+        """The learned noise variance; beside known noise, what the embeddings leave out."""
+        return self.model._learned[0].noise_variance
+
+    def mean(self, X: Tensor) -> Tensor:
+        """The posterior mean at `... x d` points, as `...` values. Differentiable in `X`."""
+        return self._aggregate.mean(X)
+
+    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior mean and variance, likewise."""
+        mean, variance = self._aggregate.marginals(X)
+        return mean, variance
+
+    def sensitivity(self) -> Tensor:
+        """`d` weighted squared inverse lengthscales, for inputs scaled by the data's range."""
+        return self._aggregate.sensitivity()
+
+    def leave_one_out(self, most: int = 500) -> LeaveOneOut:
+        """Predictions of up to `most` training rows, each from the others."""
+        return leave_one_out(self._aggregate, most)
+
+    def with_data(self, X: Tensor, Y: Tensor, noise: Tensor) -> AggregatedEmbeddedGP:
+        """A model that takes `k x 1` values at untransformed points as it would training rows."""
+        return self.model._conditioned(X, Y, noise, as_data=True)
+
+    def release(self) -> None:
+        """Free the cached factors now; a later prediction builds them again."""
+        self.model._cache = None
+
+    def submodels(self) -> list[SubmodelSummary]:
+        aggregate = self._aggregate
+        learned, weights = aggregate.learned, aggregate.learned.weights.tolist()
+        return [
+            SubmodelSummary(
+                each.name, weights[i], len(aggregate.subsets[i]), learned.embedded_dim(i)
+            )
+            for i, each in enumerate(learned.hyperparameters)
+        ]
+
+    def submodel_mean(self, i: int, X: Tensor) -> Tensor:
+        """Submodel `i`'s mean at `q x d` points, as `q x 1` values, both in the user's units."""
+        return self.model._posterior([self._aggregate.alone(i)], X, None, False).mean
