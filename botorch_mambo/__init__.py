@@ -1,17 +1,28 @@
 """Bayesian optimisation of noisy black boxes with many inputs and many observations."""
 
 from botorch_mambo.acquisition import allocate_ocba
-from botorch_mambo.loop import MamBO, Request, Result, StorageError, maximize, minimize
+from botorch_mambo.loop import (
+    Choice,
+    MamBO,
+    Request,
+    Result,
+    StorageError,
+    load_result,
+    maximize,
+    minimize,
+)
 from botorch_mambo.models import AggregatedEmbeddedGP, BasisMean
 
 __all__ = [
     "AggregatedEmbeddedGP",
     "BasisMean",
+    "Choice",
     "MamBO",
     "Request",
     "Result",
     "StorageError",
     "allocate_ocba",
+    "load_result",
     "maximize",
     "minimize",
 ]

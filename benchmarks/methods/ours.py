@@ -3,13 +3,12 @@
 from typing import Any
 
 from benchmarks.trial import Trial
-from botorch_mambo import MamBO
-from botorch_mambo.loop._runner import batch_size
+from botorch_mambo.loop._mambo import OpenLoop
 
 
 def mambo(trial: Trial, **options: Any) -> None:
-    loop = MamBO(trial.bounds, seed=trial.seed, budget=trial.budget, **options)
-    while requests := loop.ask(batch_size(loop)):
+    loop = OpenLoop(trial.bounds, seed=trial.seed, budget=trial.budget, **options)
+    while requests := loop.ask(loop.run.planner.batch_size(slow=False)):
         for request in requests:
             for _ in range(request.replications):
                 loop.tell(request, trial.observe(request.x))

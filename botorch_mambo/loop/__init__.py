@@ -4,9 +4,20 @@ Inside this package lower values are better, whatever the user's direction. The 
 sees them negated, because BoTorch maximises.
 """
 
+from botorch_mambo.loop._choice import Choice
+from botorch_mambo.loop._loading import load_result
 from botorch_mambo.loop._mambo import MamBO, Request
 from botorch_mambo.loop._minimize import maximize, minimize
 from botorch_mambo.loop._result import Result
-from botorch_mambo.loop._storage import StorageError
+from botorch_mambo.running._run_file import StorageError
 
-__all__ = ["MamBO", "Request", "Result", "StorageError", "maximize", "minimize"]
+__all__ = [
+    "Choice",
+    "MamBO",
+    "Request",
+    "Result",
+    "StorageError",
+    "load_result",
+    "maximize",
+    "minimize",
+]

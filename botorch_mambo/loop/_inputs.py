@@ -1,67 +1,138 @@
-"""Reading the points and values that users hand to the loop."""
+"""Reading the points that users hand to the loop."""
 
+import warnings
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
+from botorch.exceptions.warnings import BotorchWarning
 
 from botorch_mambo._arguments import as_floats
 from botorch_mambo._limits import check_size
-from botorch_mambo.loop._space import Space
+from botorch_mambo.loop._box import Box
+from botorch_mambo.loop._choice import position_of
+from botorch_mambo.loop._tables import (
+    Table,
+    as_table,
+    find_column,
+    is_blank,
+    is_frame,
+    length_of,
+    no_such_column,
+    read_numbers,
+)
 
 
-def read_points(name: str, X: Any, space: Space, held: int = 0) -> np.ndarray:
-    """`n x d` points; one point may be given flat. `held` rows are already in the loop."""
-    shape: tuple[int, ...] = getattr(X, "shape", ())
-    if len(shape) == 2:
-        check_size(name, held + shape[0], shape[1], space.like)
-    points = as_floats(name, X)
-    if points.ndim == 1:
-        points = points[:, None] if space.dim == 1 else points[None]
-    if points.ndim != 2 or points.shape[1] != space.dim or not len(points):
-        raise ValueError(f"`{name}` has shape {points.shape}; it must be n x {space.dim}.")
-    points = space.representable(points)
-    faults = {
-        "NaN or infinity": ~np.isfinite(points),
-        "a value of zero or less for a log-scale input": (points <= 0) & space.log_scale,
-        "another value for an input that `bounds` fixes": (points != space.low) & ~space.free,
-    }
-    for fault, wrong in faults.items():
-        if wrong.any():
-            row, column = np.argwhere(wrong)[0]
-            raise ValueError(f"`{name}[{row}, {column}]` holds {fault}; drop or correct the row.")
+def read_points(name: str, X: Any, box: Box) -> np.ndarray:
+    """`n x d` points, from rows or by name; one point may be given flat."""
+    points, _ = read_rows(name, X, box)
+    check_points(name, points, box)
     return points
 
 
-def read_replications(Y: Any, n: int) -> list[np.ndarray]:
-    """The values at each of `n` points, from `n` numbers or `n` rows of any lengths."""
-    if hasattr(Y, "to_numpy"):
-        Y = Y.to_numpy()
-    if isinstance(Y, list | tuple) or (getattr(Y, "dtype", None) == np.dtype(object) and Y.ndim):
-        rows = [np.atleast_1d(as_floats("Y", row)) for row in Y]
+def read_rows(name: str, X: Any, box: Box, held: int = 0) -> tuple[np.ndarray, Table]:
+    """The points, with NaN for empty cells, and the columns of a table that are not inputs.
+
+    `held` rows are already in the loop.
+    """
+    shape: tuple[int, ...] = getattr(X, "shape", ())
+    if len(shape) == 2:
+        check_size(name, held + shape[0], shape[1], box.like)
+    if hasattr(X, "to_dict") and len(shape) == 1 and _input_labels(name, X.to_dict(), box):
+        X = [X.to_dict()]  # one row of a frame
+    table = as_table(name, X)
+    if table is None and box.choices:
+        table = _table_by_position(name, X, box)
+    others: Table = {}
+    if table is None:
+        points = _read_array(name, X, box)
     else:
-        table = np.atleast_1d(as_floats("Y", Y))
-        rows = list(table[:, None] if table.ndim == 1 else table)
-    if len(rows) != n or any(row.ndim != 1 or not len(row) for row in rows):
-        raise ValueError(
-            f"`Y` must hold a value, or a row of replications, for each of {n} points."
+        points, others = _read_table(name, table, box, may_be_unlabelled=is_frame(X))
+    # A file that keeps fifteen digits can move a point from a bound to just beyond it.
+    for end in (box.low, box.high):
+        beyond = (points < box.low) | (points > box.high)
+        points = np.where(beyond & (np.abs(points - end) <= 1e-14 * np.abs(end)), end, points)
+    return np.where(box.categorical, points, box.representable(points)), others
+
+
+def _read_array(name: str, X: Any, box: Box) -> np.ndarray:
+    points = as_floats(name, X)
+    if points.ndim == 1:
+        points = points[:, None] if box.dim == 1 else points[None]
+    if points.ndim != 2 or points.shape[1] != box.dim or not len(points):
+        raise ValueError(f"`{name}` has shape {points.shape}; it must be n x {box.dim}.")
+    return points
+
+
+def _table_by_position(name: str, X: Any, box: Box) -> Table:
+    rows = list(X) if np.iterable(X) else []
+    if rows and not isinstance(rows[0], list | tuple | np.ndarray):
+        rows = [[cell] for cell in rows] if box.dim == 1 else [rows]
+    if not rows or any(not isinstance(row, Sized) or len(row) != box.dim for row in rows):
+        raise ValueError(f"`{name}` must be n x {box.dim}, or give the inputs by name.")
+    return {label: [row[i] for row in rows] for i, label in enumerate(box.names)}
+
+
+def _input_labels(name: str, table: Table, box: Box) -> dict[int, Any]:
+    """The column of each input that the table has."""
+    spare = dict.fromkeys(table.keys() - set(box.names))
+    found = {
+        i: wanted if wanted in table else find_column(name, spare, wanted)
+        for i, wanted in enumerate(box.names)
+    }
+    return {i: label for i, label in found.items() if label is not None}
+
+
+def _read_table(
+    name: str, table: Table, box: Box, may_be_unlabelled: bool
+) -> tuple[np.ndarray, Table]:
+    labels = _input_labels(name, table, box)
+    if lacking := [i for i in np.flatnonzero(box.free) if i not in labels]:
+        numbered = not any(isinstance(label, str) for label in table)
+        if not (may_be_unlabelled and len(table) == box.dim and (numbered or not box.is_named)):
+            fix = "Name a column after each input"
+            fix += "" if box.is_named else f", or pass an n x {box.dim} table of the inputs alone"
+            raise no_such_column(name, table, box.names[lacking[0]], fix)
+        labels = dict(enumerate(table))
+    if not length_of(table):
+        raise ValueError(f"`{name}` has no rows; it must be n x {box.dim}.")
+    points = np.tile(box.low, (length_of(table), 1))  # A fixed input needs no column.
+    for i, label in labels.items():
+        if i in box.choices:
+            points[:, i] = _read_options(name, table[label], box, i)
+        else:
+            points[:, i] = read_numbers(name, label, table[label])
+    used = set(labels.values())
+    return points, {label: column for label, column in table.items() if label not in used}
+
+
+def _read_options(name: str, cells: Any, box: Box, i: int) -> list[float]:
+    seen: dict[str, float] = {}
+    unknown = []
+    for cell in cells:
+        if repr(cell) not in seen:
+            position = position_of(cell, box.choices[i])
+            seen[repr(cell)] = np.nan if position < 0 and is_blank(cell) else position
+            unknown += [cell] if seen[repr(cell)] < 0 else []
+    if unknown:
+        warnings.warn(
+            f"`{name}` gives {box.names[i]!r} the values {unknown[:5]}, which are not in "
+            f"{box.choices[i]!r}. Those rows count as outside `bounds`.",
+            BotorchWarning,
+            stacklevel=2,
         )
-    if not np.isfinite(np.concatenate(rows)).all():
-        raise ValueError(
-            "`Y` holds NaN or infinity; drop those values. "
-            "For unequal replication counts, pass a list of lists."
-        )
-    return rows
+    return [seen[repr(cell)] for cell in cells]
 
 
-def read_value(name: str, value: Any) -> float:
-    """One call's outcome, as NaN if the call failed."""
-    array = as_floats(name, value)
-    if array.size != 1:
-        raise ValueError(f"`{name}` gave {array.size} numbers for one call; give one number.")
-    number = float(array.item())
-    return number if np.isfinite(number) else np.nan
-
-
-def read_values(values: Any) -> list[float]:
-    listed = values if isinstance(values, list | tuple) else as_floats("values", values).ravel()
-    return [read_value("values", value) for value in listed]
+def check_points(name: str, points: np.ndarray, box: Box, skipped: Any = False) -> None:
+    """Refuse points that no model could use, apart from the `skipped` rows."""
+    faults = {
+        "NaN, infinity or nothing": ~np.isfinite(points),
+        "a value of zero or less for a log-scale input": (points <= 0) & box.log_scale,
+    }
+    for fault, wrong in faults.items():
+        wrong[skipped] = False
+        if wrong.any():
+            row, column = np.argwhere(wrong)[0]
+            shown = repr(box.names[column]) if box.is_named else column
+            raise ValueError(f"`{name}[{row}, {shown}]` holds {fault}; drop or correct the row.")

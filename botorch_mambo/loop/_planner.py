@@ -7,12 +7,10 @@ import warnings
 from collections import Counter
 from contextlib import nullcontext
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from botorch.exceptions.warnings import OptimizationWarning
-from scipy.stats.qmc import LatinHypercube
 from torch import Generator, Tensor
 
 from botorch_mambo import _random
@@ -21,8 +19,17 @@ from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, posterior_mean
 from botorch_mambo.acquisition._aims import Outlook
 from botorch_mambo.acquisition._search import Search
 from botorch_mambo.loop import _replication
-from botorch_mambo.loop._ledger import ADDED, ALLOCATION, CONFIRMATION, INITIAL, SEARCH, Ledger
+from botorch_mambo.loop._ledger import (
+    ADDED,
+    ALLOCATION,
+    CONFIRMATION,
+    INITIAL,
+    SEARCH,
+    Ledger,
+    Step,
+)
 from botorch_mambo.loop._options import Options
+from botorch_mambo.loop._outcomes import Goal
 from botorch_mambo.loop._ranking import Ranking, rank
 from botorch_mambo.loop._space import Space
 from botorch_mambo.loop._surrogate import NUMERICAL_FAILURES, Fit, Surrogate, nugget_of
@@ -34,12 +41,6 @@ _DIAGONAL_FROM = 12
 _GREEDY_SHARE = 0.04
 
 
-class Step(NamedTuple):
-    x: np.ndarray
-    replications: int
-    stage: str
-
-
 class Planner:
     def __init__(
         self,
@@ -49,11 +50,14 @@ class Planner:
         seed: int,
         design_size: int,
         starts: np.ndarray,
+        goal: Goal,
+        common_seeds: bool,
     ) -> None:
+        self.goal, self.common_seeds = goal, common_seeds
         self.ledger, self.space, self.options, self.seed = ledger, space, options, seed
         self.surrogate = Surrogate(ledger, space, options, seed)
         self.design_size, self._starts = design_size, starts
-        self._free_dim = int(space.free.sum())
+        self._free_dim = space.unit_dim
 
     @cached_property
     def _design(self) -> np.ndarray:
@@ -63,9 +67,9 @@ class Planner:
             levels += [0.25, 0.75]
         diagonal = np.outer(levels, np.ones(self._free_dim))
         size = max(0, self.design_size - len(self._starts) - len(diagonal))
-        latin = LatinHypercube(self._free_dim, seed=_random.derive_seed(self.seed, 1)).random(size)
-        drawn = self.space.from_unit(self.space.tensor(np.concatenate([latin, diagonal])))
-        return np.concatenate([self._starts, drawn])[: self.design_size]
+        spread = self.space.design(size, _random.derive_seed(self.seed, 1))
+        central = self.space.from_unit(self.space.tensor(diagonal))
+        return np.concatenate([self._starts, spread, central])[: self.design_size]
 
     @property
     def remaining(self) -> float:
@@ -78,8 +82,37 @@ class Planner:
         judge = model if self.options.adaptive else None
         return fit, model, rank(self.ledger, self.space, fit.warp, judge)
 
+    def batch_size(self, slow: bool) -> int:
+        """Once one point is a small part of the data, a search may as well give several."""
+        if slow or not self.options.adaptive:
+            return 1
+        return min(1 + len(self.ledger.points) // 50, 100)
+
+    def state(self) -> dict[str, np.ndarray] | None:
+        return None if self.surrogate.fit is None else self.surrogate.fit.to_arrays()
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        self.surrogate.restore(arrays)
+
     @outside_inference_mode()
-    def plan(self, q: int) -> tuple[list[Step], Ranking | None]:
+    def plan(self, q: int) -> tuple[list[Step], tuple[float, float]]:
+        """The next steps, and the best point's mean and sem so far."""
+        steps, ranking = self._steps(q)
+        if self.common_seeds:
+            steps = self._with_streams(steps)
+        return steps, ranking.best if ranking else (np.nan, np.nan)
+
+    def _with_streams(self, steps: list[Step]) -> list[Step]:
+        """The nth call at every point gets the nth common seed; confirmation gets fresh ones."""
+        planned: Counter[bytes] = Counter()
+        paired = []
+        for step in steps:
+            stream = self.ledger.ordered_at(step.x) + planned[step.x.tobytes()]
+            planned[step.x.tobytes()] += step.replications
+            paired.append(step if step.stage == CONFIRMATION else step._replace(stream=stream))
+        return paired
+
+    def _steps(self, q: int) -> tuple[list[Step], Ranking | None]:
         generator = _random.make_generator(self.seed, 2, len(self.ledger.orders))
         steps = self._initial_steps(q)
         left = self.remaining - sum(step.replications for step in steps)

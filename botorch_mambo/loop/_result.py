@@ -3,45 +3,20 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
-from botorch_mambo._extras import require
+import numpy as np
+from torch import Tensor
+
+from botorch_mambo.loop._box import Box
+from botorch_mambo.loop._history import Evaluation, History
+from botorch_mambo.loop._inputs import read_points
 from botorch_mambo.models import AggregatedEmbeddedGP
 
+# Pickled results name `Evaluation` and `History` by this module.
+__all__ = ["Evaluation", "History", "Result"]
+
 _MAX_SHOWN = 6
-
-
-class Evaluation(NamedTuple):
-    """One call of the objective.
-
-    Attributes:
-        request: The id of its request.
-        stage: "added", "initial", "search", "allocation" or "confirmation".
-        point: A number that the replications of a point share.
-        value: What it returned; NaN if it failed.
-        best: The best point's estimated mean when the request was made; NaN before the first fit.
-        best_sem: The standard error of that.
-        x: The inputs, as a read-only array.
-    """
-
-    request: int
-    stage: str
-    point: int
-    value: float
-    best: float
-    best_sem: float
-    x: Any
-
-
-class History(list[Evaluation]):
-    """The evaluations, in the order in which their values arrived."""
-
-    def to_frame(self) -> Any:
-        """A pandas frame with a row for each call, and the inputs in columns `x0`, `x1`, ..."""
-        pandas = require("pandas", "plot")
-        frame = pandas.DataFrame(self, columns=Evaluation._fields)
-        inputs = pandas.DataFrame(frame.pop("x").tolist()).add_prefix("x")
-        return pandas.concat([frame, inputs], axis=1)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,14 +24,17 @@ class Result:
     """The best point of a run.
 
     Attributes:
-        x: The point: a tensor if `bounds` was one, else an array.
+        x: The point, as the objective gets it: a dict, a tensor or an array.
         mean: The estimate of the objective's mean there.
         sem: The standard error of that estimate.
         n_evaluations: The calls recorded, with replications, failures and added values.
         history: Every call.
         direction: "minimize" or "maximize".
         stop_reason: "budget", "time_limit", "callback", "interrupt" or "error"; `None` from
-            `MamBO.result()`.
+            `MamBO.result()` and `load_result`.
+        metrics: The `(mean, sem)` at `x` under each key, if the objective returns a dict.
+        feasibility: The probability that `limits` hold at `x`; 1 without limits.
+        failure_rate: The share of the calls at `x` that failed.
     """
 
     x: Any
@@ -66,6 +44,10 @@ class Result:
     history: History
     direction: str
     stop_reason: str | None
+    metrics: dict[str, tuple[float, float]] = field(kw_only=True)
+    feasibility: float = field(default=1.0, kw_only=True)
+    failure_rate: float = field(default=0.0, kw_only=True)
+    _box: Box = field(kw_only=True)
     _make_model: Callable[[], AggregatedEmbeddedGP] = field(kw_only=True)
 
     @cached_property
@@ -73,16 +55,55 @@ class Result:
         """A model of all the data, in the units of `x` and `mean`. It is fitted on first use."""
         return self._make_model()
 
+    @property
+    def columns(self) -> list[str]:
+        """The input that each column of `model` belongs to. A `Choice` has one for each option."""
+        return [self._box.names[i] for i in self._box.column_inputs]
+
+    def encode(self, X: Any) -> Tensor:
+        """Rows for `model`, from one or more points in any form that `x0` takes."""
+        return self._box.tensor(self._box.expand(read_points("X", X, self._box)))
+
+    @property
+    def importance(self) -> dict[str, float]:
+        """Each input's share of the variation in `model`, by name."""
+        shares = self.model.feature_importance().importance.flatten().tolist()
+        totals = np.bincount(self._box.column_inputs, shares)
+        return dict(zip(self._box.names, totals.tolist(), strict=True))
+
     def __repr__(self) -> str:
+        word = "minimum" if self.direction == "minimize" else "maximum"
+        if isinstance(self.x, dict):
+            inputs = [f"{name}={_brief(value)}" for name, value in self.x.items()]
+            place = _first_few(inputs, "inputs")
+        else:
+            place = f"x = [{_first_few(list(map(_brief, self.x.tolist())), 'inputs')}]"
+        lines = [f"Result: {word} {self.mean:.6g} ± {self.sem:.2g}", f"at {place}"]
+        if len(self.metrics) > 1:
+            each = [f"{name} {m:.4g} ± {sem:.2g}" for name, (m, sem) in self.metrics.items()]
+            lines.append(_first_few(each, "metrics"))
+        if self.feasibility < 0.5:
+            lines.append(
+                "no point is likely to meet the limits; this nearest miss does with "
+                f"probability {self.feasibility:.2f}"
+            )
+        elif self.feasibility < 1:
+            lines.append(f"meets the limits with probability {self.feasibility:.3f}")
+        if self.failure_rate:
+            lines.append(f"{self.failure_rate:.0%} of the calls at this point failed")
         points = {call.point for call in self.history}
         failed = sum(call.value != call.value for call in self.history)
-        shown = [f"{value:.4g}" for value in self.x[:_MAX_SHOWN].tolist()]
-        if len(self.x) > _MAX_SHOWN:
-            shown.append(f"... ({len(self.x):,} inputs)")
-        word = "minimum" if self.direction == "minimize" else "maximum"
-        return (
-            f"Result: {word} {self.mean:.6g} ± {self.sem:.2g}\n"
-            f"  at x = [{', '.join(shown)}]\n"
-            f"  {self.n_evaluations:,} calls at {len(points):,} points, {failed:,} failed"
+        lines.append(
+            f"{self.n_evaluations:,} calls at {len(points):,} points, {failed:,} failed"
             + (f"; stopped by {self.stop_reason}" if self.stop_reason else "")
         )
+        return "\n  ".join(lines)
+
+
+def _brief(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else repr(value)
+
+
+def _first_few(texts: list[str], noun: str) -> str:
+    more = [f"... ({len(texts):,} {noun})"] if len(texts) > _MAX_SHOWN else []
+    return ", ".join(texts[:_MAX_SHOWN] + more)

@@ -1,119 +1,109 @@
-"""The search space, and the unit cube of its free inputs that the model works in."""
+"""The search space, and the unit cube that the search sees in its place."""
 
-from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
-import torch
+from scipy.stats.qmc import LatinHypercube
 from torch import Tensor
 
-from botorch_mambo._arguments import as_floats
-from botorch_mambo._limits import check_size
+from botorch_mambo.loop._box import Box
+from botorch_mambo.loop._region import Region
+from botorch_mambo.loop._walk import spread
 
-
-def _read_bounds(bounds: Any) -> np.ndarray:
-    array = as_floats("bounds", bounds)
-    if isinstance(bounds, list | tuple) and array.ndim == 2 and array.shape[1] == 2:
-        if len(array) != 2 or all(isinstance(pair, tuple) for pair in bounds):
-            return array.T
-        if not all(isinstance(row, np.ndarray | Tensor) for row in bounds):
-            (a, b), (c, d) = array.tolist()
-            raise ValueError(
-                f"`bounds` could be read two ways. For one (low, high) pair per input, write "
-                f"[({a}, {b}), ({c}, {d})]; for a row of lows and a row of highs, write "
-                f"np.array([[{a}, {b}], [{c}, {d}]])."
-            )
-    if array.ndim != 2 or len(array) != 2 or not array.size:
-        raise ValueError(
-            f"`bounds` has shape {array.shape}; pass a 2 x d array or tensor, "
-            "or a list of (low, high) tuples."
-        )
-    return array
-
-
-def _mask(name: str, indices: Sequence[int], d: int) -> np.ndarray:
-    listed = indices.tolist() if hasattr(indices, "tolist") else indices
-    if not isinstance(listed, list | tuple | range | set) or not all(
-        isinstance(i, Integral) and not isinstance(i, bool) and 0 <= int(i) < d for i in listed
-    ):
-        raise ValueError(f"`{name}` must list input positions, from 0 to {d - 1}.")
-    return np.isin(np.arange(d), list(listed))
+_REJECTION_ROUNDS = 40
 
 
 class Space:
-    """Points are float64 arrays in the user's units; unit points are tensors like `self.like`."""
+    """Points are arrays as in `Box`; unit points are tensors like `like`.
 
-    def __init__(self, bounds: Any, integer: Sequence[int], log_scale: Sequence[int]) -> None:
-        self.low, self.high = _read_bounds(bounds)
-        self.dim = len(self.low)
-        self._gives_tensors = torch.is_tensor(bounds)
-        single = self._gives_tensors and bounds.dtype == torch.float32
-        self._precision = np.float32 if single else np.float64
-        self.like = torch.zeros(
-            (),
-            dtype=torch.float32 if single else torch.double,
-            device=bounds.device if self._gives_tensors else "cpu",
+    The cube has a column for each free input, and for a `Choice` one for each option.
+
+    Attributes:
+        region: The constraints, if there are any.
+        unit_inputs: The input that each unit column belongs to.
+        unit_integer, unit_one_hot: Masks of the unit columns.
+        unit_steps: The distance between an integer column's values, and 0 for other columns.
+            On a log scale it is the widest, between the two lowest; see `steps_at`.
+        one_hot_groups: The unit columns of each `Choice`.
+    """
+
+    def __init__(self, box: Box, constraints: Any = ()) -> None:
+        self.box, self.dim, self.like = box, box.dim, box.like
+        unconstrained = constraints is None or (
+            isinstance(constraints, list | tuple) and not constraints
         )
-        check_size("bounds", 1, self.dim, self.like)
-        self.integer = _mask("integer", integer, self.dim)
-        self.log_scale = _mask("log_scale", log_scale, self.dim)
-        self._check_ranges()
-        self.free = self.low < self.high
-        if not self.free.any():
-            raise ValueError("`bounds` fixes every input; give at least one a range.")
-        # Half a step more at each end gives every integer a cell of its own.
-        self._start = self._straighten(self.low - 0.5 * self.integer)
-        self._width = self._straighten(self.high + 0.5 * self.integer) - self._start
+        self.region = None if unconstrained else Region(box, constraints)
+        self._kept = box.free[box.column_inputs]
+        self.unit_inputs = inputs = box.column_inputs[self._kept]
+        self.unit_dim = len(inputs)
+        self.unit_integer, self.unit_one_hot = box.integer[inputs], box.categorical[inputs]
+        self.unit_steps = self.steps_at(box.low)
+        self.one_hot_groups = [np.flatnonzero(inputs == i) for i in box.choices if box.free[i]]
 
-    def _check_ranges(self) -> None:
-        low, high = self.low, self.high
-        with np.errstate(invalid="ignore", over="ignore"):
-            faults = {
-                "make it finite": ~np.isfinite(high - low),
-                "put the low end first": low > high,
-                "`log_scale` needs it above zero": self.log_scale & (low <= 0),
-                "`integer` needs whole numbers": self.integer & ((low % 1 != 0) | (high % 1 != 0)),
-            }
-        for fix, wrong in faults.items():
-            if wrong.any():
-                i = wrong.argmax()
-                raise ValueError(f"`bounds` of input {i} is ({low[i]}, {high[i]}); {fix}.")
-
-    def _straighten(self, X: np.ndarray) -> np.ndarray:
-        return np.log(X, out=X.copy(), where=self.log_scale) if self.log_scale.any() else X
-
-    def to_unit(self, X: np.ndarray) -> Tensor:
-        offsets = (self._straighten(X) - self._start)[..., self.free]
-        return self.tensor(offsets / self._width[self.free])
-
-    def from_unit(self, unit: Tensor) -> np.ndarray:
-        X = np.tile(self._start, (len(unit), 1))
-        X[:, self.free] += self._width[self.free] * unit.cpu().double().numpy()
-        np.exp(X, out=X, where=self.log_scale)
-        np.rint(X, out=X, where=self.integer)
-        return self.representable(X.clip(self.low, self.high))
-
-    def representable(self, X: np.ndarray) -> np.ndarray:
-        """Round to what the objective will receive. Adding zero makes -0.0 the same as 0.0."""
-        return X.astype(self._precision).astype(np.float64) + 0.0
-
-    def snap(self, unit: Tensor) -> Tensor:
-        return self.to_unit(self.from_unit(unit)) if self.integer.any() else unit
-
-    def contains(self, X: np.ndarray) -> np.ndarray:
-        whole = (X[..., self.integer] % 1 == 0).all(-1)
-        return ((self.low <= X) & (self.high >= X)).all(-1) & whole
+    def steps_at(self, x: np.ndarray) -> np.ndarray:
+        """For each integer column, the unit distance from a point to the next whole number."""
+        gaps = self.box.shares(x + self.box.integer) - self.box.shares(x)
+        return gaps[..., self.unit_inputs]
 
     def tensor(self, values: Any) -> Tensor:
-        return torch.tensor(values, dtype=self.like.dtype, device=self.like.device)
+        return self.box.tensor(values)
 
-    def for_user(self, X: np.ndarray) -> Any:
-        return self.tensor(X) if self._gives_tensors else X.copy()
+    def to_unit(self, X: np.ndarray) -> Tensor:
+        columns = self.box.expand(X, self.box.shares(X))
+        return self.tensor(columns if self._kept.all() else columns[..., self._kept])
 
-    def description(self) -> dict[str, Any]:
-        return {
-            "bounds": [self.low.tolist(), self.high.tolist()],
-            "integer": np.flatnonzero(self.integer).tolist(),
-            "log_scale": np.flatnonzero(self.log_scale).tolist(),
-        }
+    def _unrounded(self, unit: Tensor) -> np.ndarray:
+        columns = unit.detach().cpu().double().numpy()
+        shares = np.zeros((len(unit), self.dim))
+        shares[:, self.unit_inputs] = columns
+        for group in self.one_hot_groups:
+            shares[:, self.unit_inputs[group[0]]] = (columns[:, group].argmax(1) + 0.5) / len(group)
+        return self.box.at(shares)
+
+    def from_unit(self, unit: Tensor) -> np.ndarray:
+        """Points that can be evaluated, at or near the rows of `unit`."""
+        wanted = self._unrounded(unit)
+        return self.box.rounded(wanted) if self.region is None else self.region.repair(wanted)
+
+    def snap(self, unit: Tensor) -> Tensor:
+        """Move the rows to where they can be evaluated. What needs no move is left as it is."""
+        unit = unit.clamp(0, 1)
+        if self.region is None and not self.box.discrete.any():
+            return unit
+        wanted = self._unrounded(unit)
+        rounded = self.box.rounded(wanted)
+        X = rounded if self.region is None else self.region.repair(wanted)
+        moved = (self.box.discrete | (rounded != X))[:, self.unit_inputs]
+        return self.to_unit(X).where(self.tensor(moved) > 0, unit)
+
+    def contains(self, X: np.ndarray) -> np.ndarray:
+        """Which of `n x d` points may be evaluated, and so may be the answer."""
+        inside = self.box.contains(X)
+        if self.region is not None:
+            inside[inside] = self.region.holds(X[inside])
+        return inside
+
+    def agrees_with_fixed(self, X: np.ndarray) -> np.ndarray:
+        """Which points have every fixed input at its value. The cube cannot show the others'."""
+        return (self.box.low == X)[..., ~self.box.free].all(-1)
+
+    def design(self, n: int, seed: int) -> np.ndarray:
+        """`n` well-spread points that can be evaluated: a Latin hypercube, constraints allowing."""
+        box, region = self.box, self.region
+        sampler = LatinHypercube(int(box.free.sum()), seed=seed)
+
+        def draw() -> np.ndarray:
+            shares = np.zeros((n, self.dim))
+            shares[:, box.free] = sampler.random(n)
+            return box.at(shares)
+
+        if region is None or not n:
+            return box.rounded(draw())
+        kept = np.empty((0, self.dim))
+        for _ in range(_REJECTION_ROUNDS):
+            X = box.rounded(draw())
+            kept = np.concatenate([kept, X[region.holds(X, strictly=True)]])
+            if len(kept) >= n:
+                return kept[:n]
+        walked = spread(region, draw()[len(kept) :], np.random.default_rng(seed))
+        return np.concatenate([kept, walked])

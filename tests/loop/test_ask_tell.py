@@ -79,7 +79,7 @@ def test_refused_input_changes_nothing():
         (lambda: loop.add(X[:, :2], Y), "`X`.*n x 3"),
         (lambda: loop.add(X * np.nan, Y), "`X.*NaN"),
         (lambda: loop.add(X, Y[:5]), "`Y`"),
-        (lambda: loop.add(X, Y * np.nan), "`Y`.*NaN"),
+        (lambda: loop.add(X, [*Y[1:], "high"]), "`Y`.*real numbers"),
         (lambda: loop.add(np.broadcast_to(0.0, (10**8, 3)), Y), "`X`.*limits"),
         (lambda: loop.ask(0), "`q`"),
     ]:
@@ -135,7 +135,7 @@ def test_updates_between_refits_use_the_new_values(monkeypatch):
 def test_a_replaced_model_is_freed_without_the_garbage_collector():
     loop = started()
     drive(loop, asks=1)
-    factors = weakref.ref(loop._planner.surrogate.fit.model._aggregates()[0])
+    factors = weakref.ref(loop._run.planner.surrogate.fit.model._aggregates()[0])
     gc.disable()
     try:
         drive(loop, asks=1)

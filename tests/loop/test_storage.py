@@ -121,7 +121,7 @@ def test_another_problem_is_refused(path, other):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("PRAGMA user_version = 2", "format 2.*Upgrade"),
+        ("PRAGMA user_version = 3", "format 3.*Upgrade"),
         ("PRAGMA application_id = 7", "another program"),
         ("UPDATE calls SET value = 1 WHERE id = 3", "damaged"),
         ("DELETE FROM requests WHERE id = 2", "damaged"),
@@ -191,5 +191,5 @@ def test_format_1_sample_opens_whole_and_goes_on(path):
         history = loop.result().history
         assert len(history) == 21 and history[0].stage == "added" and np.isnan(history[-1].value)
         assert history[0].x.tolist() == [0.25, 0.5, 0.75] and history[0].value == 0.125
-        assert loop.pending and loop._planner.surrogate.fit is not None
+        assert loop.pending and loop._run.planner.surrogate.fit is not None
     assert trace(run(budget=40, storage=path))[:21] == trace(loop.result())

@@ -1,0 +1,100 @@
+"""The result of a stored run, from its file alone."""
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+from botorch.exceptions.warnings import BotorchWarning
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from botorch_mambo.loop._box import Box
+from botorch_mambo.loop._outcomes import Goal
+from botorch_mambo.loop._result import Result
+from botorch_mambo.loop._run import Run, Setup
+from botorch_mambo.loop._space import Space
+from botorch_mambo.loop._storage import Stored, decode
+from botorch_mambo.running._run_file import read_tables, resolve
+
+_DEFAULTS: dict[str, Any] = {
+    "budget": None,
+    "replications": None,
+    "floor": None,
+    "acquisition": "log_ei",
+    "allocation": "ocba",
+    "refit_every": None,
+    "model_options": {},
+}
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """The best point so far of the run stored at `path`, which may be live or finished.
+
+    The run is neither changed nor held up. Raises `RuntimeError` if it has no value yet.
+    """
+    path = resolve(path)
+    stored = decode(read_tables(path), path)
+    if stored is None:
+        raise RuntimeError(f"There is no result yet: {path} holds no run.")
+    settings = stored.settings
+    setup = Setup(
+        _space_of(stored),
+        Goal.of(settings["metric"], settings["limits"]),
+        settings["direction"],
+        settings["seed"],
+        settings["common_seeds"],
+        np.empty((0, len(settings["bounds"][0]))),
+        None,
+        _search_of(settings),
+    )
+    if not settings["options"]:  # Format 1 does not say which model its state belongs to.
+        try:
+            return Run(setup, None, stored).result()
+        except (RuntimeError, ValueError):
+            stored = stored._replace(state=None)
+    return Run(setup, None, stored).result()
+
+
+def _is_own(value: Any) -> bool:
+    """Whether a described option holds a function or an object, which the file cannot."""
+    return any(map(_is_own, value)) if isinstance(value, list) else isinstance(value, dict)
+
+
+def _search_of(settings: dict[str, Any]) -> dict[str, Any]:
+    described = dict(settings["options"])
+    model = described.pop("model_options", {})
+    if own := [name for name, value in model.items() if _is_own(value)]:
+        warnings.warn(
+            f"The run has its own {own} in `model_options`, which its file cannot hold. This "
+            "result uses the preset's instead.",
+            BotorchWarning,
+            stacklevel=3,
+        )
+    search = _DEFAULTS | {name: value for name, value in described.items() if not _is_own(value)}
+    kept = {
+        name: tuple(value) if isinstance(value, list) and name != "embedding" else value
+        for name, value in model.items()
+        if name not in own
+    }
+    return search | {"preset": settings["preset"], "model_options": kept}
+
+
+def _space_of(stored: Stored) -> Space:
+    box, described = Box.described(stored.settings), stored.settings["constraints"]
+    if described is None:
+        return Space(box)
+    matrix, low, high = described["linear"]
+    low, high = (
+        [far if e is None else e for e in ends] for ends, far in ((low, -np.inf), (high, np.inf))
+    )
+    constraints = [LinearConstraint(matrix, low, high)] if matrix else []
+    feasible = np.delete(stored.ledger.matrix, stored.settings["infeasible"], axis=0)
+    feasible = feasible[box.contains(feasible)]
+    if described["nonlinear"]:
+        # The functions are not in the file, so only the points that met them can be vouched for.
+        known = {x.tobytes() for x in feasible}
+        constraints.append(NonlinearConstraint(lambda x: x.tobytes() in known, 1, np.inf))
+    space = Space(box, constraints)
+    if space.region is not None and len(feasible):
+        space.region.require_a_point(hints=feasible)
+    return space

@@ -1,0 +1,158 @@
+"""What a call may return: a number, `(mean, sem)`, or a dict of those."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from botorch.exceptions.warnings import BotorchWarning
+
+from botorch_mambo._arguments import as_floats, is_missing
+
+
+class Outcome(NamedTuple):
+    """In the user's sign. `value` is NaN if the call failed, and a sem if none was given."""
+
+    value: float = np.nan
+    sem: float = np.nan
+    metrics: Mapping[str, tuple[float, float]] = {}
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The `metric` to optimise, and limits `low` and `high` on the means of those `limited`."""
+
+    metric: str | None
+    limited: tuple[str, ...]
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, metric: str | None = None, limits: Mapping[str, Any] | None = None) -> "Goal":
+        if metric is not None and not isinstance(metric, str):
+            raise TypeError(f"`metric` is {metric!r}; pass the one key to optimise, as a string.")
+        limits = {} if limits is None else limits
+        if not isinstance(limits, Mapping) or not all(isinstance(name, str) for name in limits):
+            raise TypeError('`limits` must map names to (low, high), as in {"wait": (None, 5)}.')
+        if limits and metric is None:
+            raise ValueError(
+                "`limits` needs `metric`, the key of the objective's dict to optimise."
+            )
+        if metric in limits:
+            raise ValueError(
+                f"`limits` has {metric!r}, which is `metric`. To limit it too, return it under a "
+                "second name."
+            )
+        ends = np.array([_read_limit(name, pair) for name, pair in limits.items()]).reshape(-1, 2)
+        return cls(metric, tuple(limits), ends[:, 0], ends[:, 1])
+
+    def description(self) -> dict[str, Any]:
+        ends = np.stack([self.low, self.high], axis=1).tolist()
+        pairs = [[end if np.isfinite(end) else None for end in pair] for pair in ends]
+        return {"metric": self.metric, "limits": dict(zip(self.limited, pairs, strict=True))}
+
+    def read(self, name: str, returned: Any, complete: bool = True) -> Outcome:
+        """One call's outcome. If it must be `complete`, it has every limited metric or failed."""
+        if isinstance(returned, Mapping):
+            outcome = self._read_dict(name, returned)
+        else:
+            outcome = Outcome(*read_estimate(name, returned))
+        lacking = [key for key in self.limited if key not in outcome.metrics]
+        if lacking and complete and not np.isnan(outcome.value):
+            raise ValueError(
+                f"`{name}` gave no {lacking[0]!r}, which `limits` names. Give a dict with the keys "
+                f"{[self.metric, *self.limited]}."
+            )
+        return outcome
+
+    def _read_dict(self, name: str, returned: Mapping[Any, Any]) -> Outcome:
+        if self.metric is None or self.metric not in returned:
+            raise ValueError(
+                f"`{name}` gave a dict with the keys {list(returned)}, and `metric` is "
+                f"{self.metric!r}. Set it to the key to optimise; for a failed call, give `None`."
+            )
+        metrics = {}
+        for key, value in returned.items():
+            try:
+                metrics[str(key)] = read_estimate(f"{name}[{key!r}]", value)
+            except ValueError:
+                if key == self.metric or key in self.limited:
+                    raise
+                warnings.warn(
+                    f"`{name}[{key!r}]` is not a number or (mean, sem), so it is not recorded.",
+                    BotorchWarning,
+                    stacklevel=2,
+                )
+        return Outcome(*metrics.pop(self.metric), metrics)
+
+
+def _read_limit(name: str, pair: Any) -> tuple[float, float]:
+    ends = as_floats(f"limits[{name!r}]", pair)
+    if ends.shape == (2,):
+        low, high = (-np.inf if pair[0] is None else ends[0]), ends[1]
+        high = np.inf if pair[1] is None else high
+        if low < high and (np.isfinite(low) or np.isfinite(high)):
+            return low, high
+    raise ValueError(
+        f"`limits[{name!r}]` is {pair!r}; pass (low, high) with low below high, and `None` for "
+        "one open end."
+    )
+
+
+def _read_number(name: str, value: Any) -> float:
+    if not isinstance(value, float):
+        array = as_floats(name, value)
+        if array.size != 1:
+            raise ValueError(
+                f"`{name}` gave {array.size} numbers for one call; give one number, a tuple "
+                "(mean, sem), or a dict of those."
+            )
+        value = array.item()
+    return float(value) if np.isfinite(value) else np.nan
+
+
+def read_estimate(name: str, value: Any) -> tuple[float, float]:
+    """A number or `(mean, sem)`, with NaN for what is missing."""
+    if not (isinstance(value, tuple) and len(value) == 2):
+        return _read_number(name, value), np.nan
+    mean, sem = (_read_number(name, part) for part in value)
+    if np.isnan(mean):
+        return np.nan, np.nan
+    if sem < 0:
+        raise ValueError(f"`{name}` gave (mean, sem) = {value!r}; a sem cannot be below zero.")
+    return mean, sem
+
+
+def could_be_estimate(value: Any) -> bool:
+    """Whether a tuple of values might have been meant as `(mean, sem)`."""
+    if not isinstance(value, tuple) or len(value) != 2:
+        return False
+    if any(isinstance(part, tuple | Mapping) for part in value):
+        return False
+    return is_missing(value[1]) or not _read_number("values", value[1]) < 0
+
+
+def read_told(values: Any, goal: Goal, lacking: int, expects_sems: bool) -> list[Outcome]:
+    """The outcomes given to `tell` for a request that lacks this many."""
+    is_pair = isinstance(values, tuple) and len(values) == 2
+    if isinstance(values, Mapping) or (is_pair and lacking == 1):
+        values = [values]
+    elif could_be_estimate(values):
+        if expects_sems:
+            values = [values]
+        else:
+            warnings.warn(
+                "`values` is a tuple of two numbers, and was taken as two replications. Write "
+                "[a, b] for that, or [(mean, sem)] for one call with its standard error.",
+                BotorchWarning,
+                stacklevel=3,
+            )
+    elif not isinstance(values, list | tuple):
+        values = as_floats("values", values).ravel()
+    outcomes = [goal.read("values", value) for value in values]
+    if not 0 < len(outcomes) <= lacking:
+        raise ValueError(
+            f"`values` has {len(outcomes)} numbers; this request takes 1 to {lacking}."
+        )
+    return outcomes

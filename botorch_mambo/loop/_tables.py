@@ -1,0 +1,107 @@
+"""Tables with named columns, as pandas holds them and as spreadsheets leave them."""
+
+import unicodedata
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from botorch_mambo._arguments import as_floats, is_missing
+
+Table = dict[Any, Any]
+
+_NO_NUMBER = {"", "-", "na", "n/a", "nan", "none", "null", "<na>", "error", "fail", "failed"}
+_SHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+
+
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "columns") and hasattr(value, "iloc")
+
+
+def as_table(name: str, value: Any) -> Table | None:
+    """The columns of a frame, a structured array, a dict or a list of dicts; else `None`."""
+    if is_frame(value):
+        if value.columns.has_duplicates:
+            twice = value.columns[value.columns.duplicated()][0]
+            raise ValueError(f"`{name}` has two columns named {twice!r}; drop or rename one.")
+        return {label: value[label].to_numpy() for label in value.columns}
+    if fields := getattr(getattr(value, "dtype", None), "names", None):
+        return {field: np.atleast_1d(value[field]) for field in fields}
+    if isinstance(value, Mapping):
+        if not value or not all(_is_column(column) for column in value.values()):
+            return {label: [cell] for label, cell in value.items()}
+        if len({len(column) for column in value.values()}) > 1:
+            raise ValueError(f"`{name}` has columns of different lengths; make them equal.")
+        return dict(value)
+    if isinstance(value, list | tuple) and value and all(isinstance(r, Mapping) for r in value):
+        labels = dict.fromkeys(label for row in value for label in row)
+        return {label: [row.get(label) for row in value] for label in labels}
+    return None
+
+
+def _is_column(value: Any) -> bool:
+    return isinstance(value, list) or getattr(value, "ndim", 0) == 1
+
+
+def length_of(table: Table) -> int:
+    return len(next(iter(table.values()), ()))
+
+
+def _plain(text: Any) -> str:
+    """Without the case, spaces and byte-order mark that a spreadsheet may add."""
+    text = unicodedata.normalize("NFKC", str(text)).replace("\ufeff", "")
+    return " ".join(text.split()).casefold()
+
+
+def find_column(name: str, labels: Iterable[Any], *wanted: str) -> Any:
+    """The label that is, or is spelled much like, the first of `wanted` to occur; else `None`."""
+    for word in wanted:
+        if word in labels:
+            return word
+        alike = [label for label in labels if _plain(label) == _plain(word)]
+        if len(alike) > 1:
+            raise ValueError(f"`{name}` has the columns {alike}; keep one, named {word!r}.")
+        if alike:
+            return alike[0]
+    return None
+
+
+def no_such_column(name: str, table: Table, wanted: str, fix: str) -> ValueError:
+    labels = [str(label) for label in table]
+    if any(wanted in label and set(label) & set(";\t|,") for label in labels):
+        fix = "Its header was not split; read the file with the right `sep`"
+    elif len(labels) == 1 or any(label.startswith("Unnamed") for label in labels[1:]):
+        fix += ". If the file has lines above its header, read it with `skiprows`"
+    shown = ", ".join(map(repr, labels[:12])) + (", ..." if len(labels) > 12 else "")
+    return ValueError(f"`{name}` has no column {wanted!r}, only {shown}. {fix}.")
+
+
+def is_blank(cell: Any) -> bool:
+    return is_missing(cell) or (isinstance(cell, str) and not _plain(cell))
+
+
+def read_numbers(name: str, label: Any, column: Any) -> np.ndarray:
+    """A column as floats. Empty cells and a spreadsheet's error codes become NaN."""
+    if getattr(getattr(column, "dtype", None), "kind", "O") not in "biuf":
+        column = [_read_cell(name, label, row, cell) for row, cell in enumerate(column)]
+    numbers = as_floats(f"{name}[{label!r}]", column)
+    if numbers.ndim != 1:
+        raise ValueError(f"`{name}[{label!r}]` must hold one number in each row.")
+    return numbers
+
+
+def _read_cell(name: str, label: Any, row: int, cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    text = _plain(cell).replace("\N{MINUS SIGN}", "-")
+    if text in _NO_NUMBER or text in _SHEET_ERRORS:
+        return np.nan
+    try:
+        return float(text)
+    except ValueError:
+        fix = "correct it, or leave the cell empty if the call failed"
+        if "," in text:  # 1,234 may be either, so do not guess.
+            fix = 'read the file with `decimal=","` or with `thousands=","`, as fits'
+        raise ValueError(
+            f"`{name}` holds {cell!r} in row {row} of column {label!r}, which is no number; {fix}."
+        ) from None

@@ -1,0 +1,1 @@
+"""Executors and the run file. Nothing here knows what is being optimised."""
