@@ -1,5 +1,6 @@
 """Taking gradients whatever autograd mode the caller is in."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -27,3 +28,10 @@ def ordinary(tensor: Tensor) -> Tensor:
         return tensor
     with torch.inference_mode(False):
         return tensor.clone()
+
+
+def make_ordinary(module: torch.nn.Module) -> None:
+    """The same for all that `module` holds, in place."""
+    if any(each.is_inference() for each in (*module.parameters(), *module.buffers())):
+        with torch.inference_mode(False):
+            vars(module).update(vars(copy.deepcopy(module)))

@@ -7,9 +7,13 @@ from ax.adapter.cross_validation import cross_validate
 from ax.api.configs import StorageConfig
 from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
+from ax.core.analysis_card import ErrorAnalysisCard
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax.storage.sqa_store.db import create_all_tables, get_engine, init_engine_and_session_factory
 from botorch.exceptions import UnsupportedError
+from gpytorch.constraints import Interval
+from gpytorch.kernels import MaternKernel
+from gpytorch.likelihoods import GaussianLikelihood
 
 from botorch_mambo import AggregatedEmbeddedGP, allocate_ocba
 from botorch_mambo.ax import attach_replications, mambo_generation_strategy
@@ -65,6 +69,56 @@ def test_best_point_predictions_and_cross_validation_are_right(sem, direct):
     folds = cross_validate(client._generation_strategy.adapter)
     errors = [abs(fold.observed.data.means[0] - fold.predicted.means[0]) for fold in folds]
     assert 1e-5 < np.median(errors) < 0.2
+
+
+@pytest.mark.parametrize(("sem", "constraints"), [(None, None), (0.01, ["size <= 0.9"])])
+def test_analyses_and_importances_need_no_folds(sem, constraints, monkeypatch):
+    def measure(p):
+        values = {"loss": 5 + 10 * (p["a"] / 100 - 0.3) ** 2 + 0.1 * p["b"]}
+        values |= {"size": p["a"] / 100} if constraints else {}
+        return {name: (value, sem) if sem else value for name, value in values.items()}
+
+    client = make_client(constraints=constraints)
+    advance(client, 14, measure)
+    advance(client, 1, measure)
+    adapter = client._generation_strategy.adapter
+    one_by_one = cross_validate(adapter, test_selector=lambda observation: True)
+    monkeypatch.setattr(adapter, "cross_validate", lambda **_: pytest.fail("fold by fold"))
+    at_once = {fold.observed.arm_name: fold.predicted for fold in cross_validate(adapter)}
+    for fold in one_by_one:
+        assert at_once[fold.observed.arm_name].means == pytest.approx(fold.predicted.means, 1e-3)
+    importances = adapter.feature_importances("loss")
+    assert importances["a"] > 0.8 and sum(importances.values()) == pytest.approx(1)
+    cards = [card for group in client.compute_analyses(display=False) for card in group.flatten()]
+    assert not [card.name for card in cards if isinstance(card, ErrorAnalysisCard)]
+    assert {"SensitivityAnalysisPlot", "CrossValidationPlot"} <= {card.name for card in cards}
+
+
+def test_one_repeated_arm_without_sems():
+    client = make_client()
+    advance(client, 14)
+    for index, parameters in attach_replications(client, 1).items():
+        client.complete_trial(index, {"loss": loss(parameters) + 0.01})
+    advance(client, 1)
+    best, predicted, *_ = client.get_best_parameterization()
+    assert predicted["loss"][0] == pytest.approx(loss(best), abs=0.1) and loss(best) < 5.3
+
+
+def test_a_model_config_passes_its_kernel_and_likelihood():
+    config = ModelConfig(
+        botorch_model_class=AggregatedEmbeddedGP,
+        model_options={"num_submodels": 2},
+        covar_module_class=MaternKernel,
+        likelihood_class=GaussianLikelihood,
+        likelihood_options={"noise_constraint": Interval(0.01, 0.02)},
+    )
+    client, struct = make_client(), GenerationStrategyDispatchStruct("custom", 14, 0)
+    client.set_generation_strategy(choose_generation_strategy(struct, config))
+    advance(client, 14)
+    advance(client, 1)
+    model = surrogate(client)
+    assert isinstance(model.covar_module, MaternKernel) and len(model.weights) == 3
+    assert 0.01 <= model.likelihood.noise <= 0.02
 
 
 def test_every_kind_of_parameter():

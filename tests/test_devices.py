@@ -5,7 +5,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from botorch.cross_validation import loo_cv
 from botorch.sampling.pathwise import draw_matheron_paths
+from gpytorch.kernels import RBFKernel
+from gpytorch.means import ZeroMean
 from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
@@ -43,7 +46,10 @@ def test_the_check_catches_a_tensor_without_a_device():
 
 def test_every_tensor_is_made_on_a_named_device():
     T = points(2, 4)
+    X, Y, _ = hill_data(12)
     with Placeless(PACKAGE) as check:
+        given = {"covar_module": RBFKernel(), "mean_module": ZeroMean()}
+        loo_cv(AggregatedEmbeddedGP(X.repeat(2, 1), Y.repeat(2, 1), **given).fit())
         for options in ({"embedding": EMBEDDINGS}, {"preset": "paper"}, {"max_rows": 16}):
             model = fitted(**options).condition_on_observations(T, hill(T))
             model.load_state_dict(model.state_dict())

@@ -41,10 +41,28 @@ def test_importing_loads_no_extra():
     assert "botorch" in loaded and not {"ax", "matplotlib", "dask", "distributed"} & set(loaded)
 
 
+WITHOUT_BOTORCH_INTERNALS = """
+import warnings, torch
+from botorch.models.model import Model
+from botorch.sampling.pathwise import posterior_samplers
+del posterior_samplers.DrawMatheronPaths, Model._set_transformed_inputs
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    from botorch_mambo import AggregatedEmbeddedGP
+X = torch.linspace(0, 1, 9).double()[:, None]
+mean = AggregatedEmbeddedGP(X, 3 * X).fit().posterior(X[4]).mean
+print(any("Pathwise" in str(each.message) for each in caught), round(mean.item(), 2))
+"""
+
+
+def test_importing_survives_the_loss_of_botorch_internals():
+    assert python("-c", WITHOUT_BOTORCH_INTERNALS).split() == ["True", "1.5"]
+
+
 @pytest.mark.parametrize("layer", LAYERS[:-1])
 def test_imports_run_one_way(layer):
     above = tuple(f"botorch_mambo.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    for path in (ROOT / "botorch_mambo" / layer).glob("*.py"):
+    for path in (ROOT / "botorch_mambo" / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom):
                 assert not node.module.startswith(above), path

@@ -5,16 +5,19 @@ from ax.adapter.registry import MBM_X_trans, Y_trans
 from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
 from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.generators.torch.botorch_modular.surrogate import submodel_input_constructor
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax.storage.botorch_modular_registry import register_acquisition, register_model
 from ax.storage.transform_registry import register_transform
 
 from botorch_mambo._arguments import check_choice, check_count
 from botorch_mambo.ax._acquisition import AroundBestAcquisition
+from botorch_mambo.ax._modules import model_arguments
 from botorch_mambo.ax._pooling import PoolRepeatedArms
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._view import PRESETS
 
+submodel_input_constructor.register(AggregatedEmbeddedGP)(model_arguments)
 register_model(AggregatedEmbeddedGP)
 register_acquisition(AroundBestAcquisition)
 register_transform(PoolRepeatedArms)

@@ -14,7 +14,9 @@ Notation, throughout this package:
 """
 
 from botorch_mambo.models._aggregated import AggregatedEmbeddedGP
-from botorch_mambo.models._botorch import paths  # noqa: F401  Registers pathwise sampling with BoTorch.
+from botorch_mambo.models._botorch.paths import register_paths
 from botorch_mambo.models._scaling import BasisMean
+
+register_paths()
 
 __all__ = ["AggregatedEmbeddedGP", "BasisMean"]

@@ -1,8 +1,10 @@
 """`AggregatedEmbeddedGP`: the interface that BoTorch and users see."""
 
 import copy
+import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn, Self
+from functools import partial
+from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -11,6 +13,7 @@ from botorch.exceptions.errors import (
     InputDataError,
     UnsupportedError,
 )
+from botorch.exceptions.warnings import InputDataWarning
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform, Standardize
@@ -18,15 +21,26 @@ from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.means import Mean
 from gpytorch.mlls import MarginalLogLikelihood
-from torch import Tensor
+from linear_operator.operators import DiagLinearOperator
+from torch import Size, Tensor
 
 from botorch_mambo._arguments import check_count
+from botorch_mambo._autograd import ordinary, outside_inference_mode
+from botorch_mambo.models._botorch.batches import keep_outputs
 from botorch_mambo.models._botorch.checks import check_training_data
-from botorch_mambo.models._botorch.module import AggregateModule, Observed, Update
-from botorch_mambo.models._botorch.posterior import normal, output_moments
+from botorch_mambo.models._botorch.columns import Observed, Update
+from botorch_mambo.models._botorch.lengthscales import EffectiveKernel
+from botorch_mambo.models._botorch.module import AggregateModule
+from botorch_mambo.models._botorch.noise import noise_rules
+from botorch_mambo.models._botorch.posterior import batch_normal, normal, output_moments
+from botorch_mambo.models._botorch.saving import check_compatible
 from botorch_mambo.models._botorch.submodel_gp import SubmodelGP
 from botorch_mambo.models._botorch.summary import describe
+from botorch_mambo.models._botorch.trainer import Trainer
 from botorch_mambo.models._embeddings import EmbeddingFunction
 from botorch_mambo.models._fitting.learned import like
 from botorch_mambo.models._fitting.steps import fit_aggregate
@@ -34,10 +48,20 @@ from botorch_mambo.models._fitting.task import Task
 from botorch_mambo.models._fitting.weights import Weighting
 from botorch_mambo.models._options import ModelOptions
 from botorch_mambo.models._prediction.aggregate import Aggregate
-from botorch_mambo.models._prediction.importance import FeatureImportance, feature_importance
+from botorch_mambo.models._prediction.importance import (
+    FeatureImportance,
+    effective_lengthscales,
+    feature_importance,
+)
+from botorch_mambo.models._prediction.leave_one_out import moments_without
 from botorch_mambo.models._scaling import BasisMean
 from botorch_mambo.models._submodels.submodel import join_rows
 from botorch_mambo.models._subsets import Partition
+
+_NO_PRIOR = (
+    "The aggregate has no single prior. Train it with `model.fit()`, predict with "
+    "`model.posterior(X)`, and cross-validate with `loo_cv`."
+)
 
 
 class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
@@ -51,13 +75,17 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         train_Y: `batch_shape x n x outputs` targets. Outputs are modelled independently.
         train_Yvar: The noise variance of each target. Inferred if not given.
         outcome_transform: As in `SingleTaskGP`; `Standardize` by default.
-        input_transform: As in `SingleTaskGP`, but its parameters are not learned.
+        input_transform: As in `SingleTaskGP`. Its parameters, if any, are learned.
+        likelihood: A `GaussianLikelihood`, whose constraint and prior hold for all submodels, or
+            a `FixedNoiseGaussianLikelihood`. It takes the place of `train_Yvar`.
+        covar_module: A GPyTorch kernel, which makes one more submodel. It is fitted in place.
+        mean_module: A GPyTorch mean for all submodels, in place of `mean`. It is fitted in place.
         preset: `"adaptive"` learns its embeddings; `"paper"` follows the paper.
         seed: Fixes every random choice. By default it follows from `torch.initial_seed()`.
         embedding: A name, a function, or a list of them for the submodels to take in turn.
         partition: `"overlapping"`, `"disjoint"` or a function.
         weighting: `"stacking"`, `"bayes"`, `"uniform"`, `"likelihood"`, `"bic"` or a function.
-        kernel: `"rbf"` or `"matern"` (5/2) for all submodels.
+        kernel: `"rbf"` or `"matern"` (5/2) for all embedded submodels.
         mean: `"constant"`, `"linear"` or a `BasisMean`.
         num_submodels: A number, or a range to draw it from.
         embedding_dim: The same, for the Gaussian, PCA and count-sketch embeddings.
@@ -72,6 +100,9 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         outcome_transform: OutcomeTransform | Any | None = DEFAULT,
         input_transform: InputTransform | None = None,
         *,
+        likelihood: Likelihood | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
         preset: str = "adaptive",
         seed: int | None = None,
         embedding: str | EmbeddingFunction | Sequence[str | EmbeddingFunction] | None = None,
@@ -101,15 +132,30 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         if outcome_transform is DEFAULT:
             tiny = torch.finfo(train_Y.dtype).tiny ** 0.5
             outcome_transform = Standardize(train_Y.shape[-1], None, train_X.shape[:-2], tiny)
-        Yvar = None if train_Yvar is None else train_Yvar.detach().expand_as(train_Y)
-        observed = Observed(train_X.detach(), train_Y.detach(), Yvar)
-        super().__init__(observed, outcome_transform, input_transform, options, seed)
+        if likelihood is not None and train_Yvar is not None:
+            warnings.warn(
+                "`train_Yvar` is not used, as `likelihood` sets the noise; pass one of them.",
+                InputDataWarning,
+                stacklevel=2,
+            )
+            train_Yvar = None
+        X, Y = ordinary(train_X).detach(), ordinary(train_Y).detach()
+        Yvar = None if train_Yvar is None else ordinary(train_Yvar).detach().expand_as(Y)
+        modules = {
+            "input_transform": input_transform,
+            "outcome_transform": outcome_transform,
+            "likelihood": likelihood,
+            "covar_module": covar_module,
+            "mean_module": mean_module,
+        }
+        super().__init__(Observed(X, Y, Yvar), modules, options, seed)
 
     @classmethod
     def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
         """The constructor's arguments for a dataset; this is how Ax passes `model_options`."""
         return super().construct_inputs(training_data) | options
 
+    @outside_inference_mode()
     def fit(
         self, *, warm_start: "AggregatedEmbeddedGP | None" = None, progress: bool = True
     ) -> Self:
@@ -120,44 +166,48 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
                 default a model that was fitted or loaded starts from itself.
             progress: Show a bar once the fit has taken five seconds.
         """
-        if hasattr(self, "input_transform") and any(
-            parameter.requires_grad for parameter in self.input_transform.parameters()
-        ):
-            raise UnsupportedError(
-                "The parameters of `input_transform` cannot be learned here. Fit them with "
-                "`SingleTaskGP` on a sample, then pass `input_transform.requires_grad_(False)`."
-            )
+        self._notice_changes()
         starts = self._known
         if warm_start is not None:
             if not isinstance(warm_start, AggregatedEmbeddedGP):
                 raise TypeError("`warm_start` must be an `AggregatedEmbeddedGP`.")
-            self._check_compatible("warm_start", warm_start._learned)
-            starts = [learned.converted(like(self._observed.X)) for learned in warm_start._learned]
+            check_compatible("warm_start", warm_start._learned, len(self._places), self._dim)
+            starts = [each.converted(like(self._observed.X)) for each in warm_start._learned]
         self._absorb_updates()
         seed = self._known[0].seed if self._known else self._seed
-        self._cache = [
-            fit_aggregate(
-                Task(self._options, *column, seed, starts[i] if starts else None), progress
-            )
-            for i, column in enumerate(self._columns())
-        ]
-        self._known = [aggregate.learned for aggregate in self._cache]
-        self._reset_likelihood()
+        trainer = Trainer(self, self._observed.X, *self._transformed()[1:], seed)
+        trainer.fit()
+        rules, aggregates = noise_rules(self.likelihood, self._column_shape, self._places), []
+        for i, (place, column) in enumerate(zip(self._places, self._columns(), strict=True)):
+            kernel, start = partial(trainer.kernel_at, place), starts[i] if starts else None
+            task = Task(self._options_at(place), *column, seed, rules[i], kernel, start)
+            aggregates.append(fit_aggregate(task, progress))
+        self._known = [aggregate.learned for aggregate in aggregates]
+        # A later output's fit may have found a better optimum for a kernel that all share.
+        self._cache = None if self._known[0].has_given_kernel else aggregates
+        self._show_noise(keep_frozen=True)
         return self.eval()
 
     def _absorb_updates(self) -> None:
         """Make the observations conditioned on into training rows."""
         if self.batch_shape != self._data_batch:
-            raise UnsupportedError("A batch of fantasies cannot be refitted; fit the base model.")
+            raise UnsupportedError(
+                "A batch of fantasies cannot be refitted or cross-validated; use the base model."
+            )
         for update in self._updates:
             X, Y, Yvar = self._observed
-            new_Y, noise = update.Y, None if Yvar is None else update.noise.expand_as(update.Y)
+            noise: Any = update.noise.expand_as(update.Y)
+            new_Y = update.Y
             if hasattr(self, "outcome_transform"):
-                new_Y, noise = self.outcome_transform.untransform(new_Y, noise, X=update.X)
-            if Yvar is not None and noise is not None:
+                untransform = partial(self.outcome_transform.untransform, X=update.X)
+                if Yvar is None or self._noise_is_transformed:
+                    new_Y = untransform(new_Y)[0]
+                else:
+                    new_Y, noise = untransform(new_Y, noise)
+            if Yvar is not None:
                 Yvar = join_rows([Yvar, noise.detach()], -2)
             X, Y = join_rows([X, update.X.detach()], -2), join_rows([Y, new_Y.detach()], -2)
-            self._observed = Observed(X, Y, Yvar)
+            self._observed, self._cache = Observed(X, Y, Yvar), None
         self._updates = ()
 
     def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
@@ -170,9 +220,15 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
     @property
     def weights(self) -> Tensor:
         """The `m` weights; `batch_shape x outputs x m` where there are batches or outputs."""
-        weights = torch.stack([learned.weights for learned in self._learned])
-        weights = weights.view(self._num_outputs, *self._data_batch, -1).movedim(0, -2)
-        return weights.squeeze(-2) if self._num_outputs == 1 else weights
+        return self._stacked([learned.weights for learned in self._learned])
+
+    @property
+    def covar_module(self) -> Kernel:
+        """The kernel given; without one, a kernel that only shows the effective `lengthscale`."""
+        if (given := self._modules.get("covar_module")) is not None:
+            return given
+        lengthscales = [effective_lengthscales(each) for each in self._aggregates()]
+        return EffectiveKernel(self._stacked(lengthscales).unsqueeze(-2))
 
     @property
     def submodels(self) -> list[SubmodelGP]:
@@ -261,27 +317,54 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
     def _checked_points(self, X: Tensor) -> Tensor:
         train_X = self._observed.X
         d = train_X.shape[-1]
+        if X.ndim == 1:  # As in GPyTorch, several points if there is one input.
+            X = X.unsqueeze(-1 if d == 1 else 0)
         # A transform may append the inputs that X lacks.
         if X.ndim < 1 or (X.shape[-1] != d and not self._appends_inputs()):
             raise BotorchTensorDimensionError(
                 f"`X` has shape {tuple(X.shape)}; it must be `batch_shape x q x {d}`."
             )
-        return (X if X.ndim > 1 else X.unsqueeze(0)).to(train_X.dtype)
+        return X.to(train_X.dtype)
 
     def _appends_inputs(self) -> bool:
         return hasattr(self, "input_transform") and self.input_transform.is_one_to_many
 
     def __call__(self, X: Tensor) -> MultivariateNormal:
-        """The posterior between the transforms, as an `ExactGP` in eval mode gives it."""
-        if self.training:
-            self.forward(X)
-        return self._normal(self._aggregates(), X, range(self._num_outputs), None, None)
+        """The posterior between the transforms, as an `ExactGP` in eval mode gives it.
 
-    def forward(self, X: Tensor) -> NoReturn:
-        raise UnsupportedError(
-            "The aggregate has no single prior. Train it with `model.fit()`, predict with "
-            "`model.posterior(X)`, and cross-validate with `batch_cross_validation`."
-        )
+        As in `SingleTaskGP`, several outputs are the last batch dimension, of `X` too.
+        """
+        if self.training:
+            raise UnsupportedError(_NO_PRIOR)
+        X = X.unsqueeze(-1) if X.ndim == 1 else X
+        aggregates, outputs = self._aggregates(), range(self._num_outputs)
+        if self._num_outputs == 1:
+            return self._normal(aggregates, X, outputs, None, None)
+        each = X.expand(*X.shape[:-3], self._num_outputs, *X.shape[-2:]).unbind(-3)
+        return batch_normal([self._normal(aggregates, each[i], [i], None, None) for i in outputs])
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        """At `train_inputs`, the prediction of each row from all others, as independent normals.
+
+        The aggregate has no single prior. This stands in for one in `loo_cv`, whose formulas
+        give back the mean and the variance of an independent normal.
+        """
+        (train_X,) = self.train_inputs
+        if X.shape != train_X.shape or not torch.equal(X, train_X):
+            raise UnsupportedError(_NO_PRIOR)
+        model = self._copy()
+        model._absorb_updates()
+        residuals, variances = [], []
+        for aggregate in model._aggregates():
+            rows, scale = (
+                torch.arange(X.shape[-2], device=X.device),
+                aggregate.learned.scaling.y_std,
+            )
+            residual, variance = moments_without(aggregate, rows)
+            residuals.append(scale * residual)
+            variances.append(scale**2 * variance)
+        mean = self.train_targets - self._stacked(residuals)
+        return MultivariateNormal(mean, DiagLinearOperator(self._stacked(variances)))
 
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None
@@ -291,6 +374,10 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         As in `SingleTaskGP`, `noise` is in the outcome-transformed space. By default it is the
         mean of the training noise.
         """
+        X = self._checked_points(X)
+        if Y.ndim == 1 and self._num_outputs == 1:
+            Y = Y.unsqueeze(-1)
+            noise = noise if noise is None or noise.ndim != 1 else noise.unsqueeze(-1)
         if Y.ndim < 2 or Y.shape[-2:] != (X.shape[-2], self._num_outputs):
             raise BotorchTensorDimensionError(
                 f"`Y` has shape {tuple(Y.shape)}; it must end in "
@@ -313,23 +400,29 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         noise = None if noise is None else noise.unsqueeze(-1)
         return self._conditioned(X, targets.unsqueeze(-1), noise, as_data=False)
 
+    @outside_inference_mode()
     def _conditioned(self, X: Tensor, Y: Tensor, noise: Tensor | None, as_data: bool) -> Self:
-        X = self._checked_points(X)
-        noise = self._typical_noise() if noise is None else noise
+        model = self._copy()
+        noise = self._typical_noise() if noise is None else ordinary(noise)
+        X, Y = self._checked_points(ordinary(X)), ordinary(Y)
         if not (X.isfinite().all() and Y.isfinite().all() and (noise >= 0).all()):
             raise InputDataError("`X` and `Y` must be finite, and `noise` zero or more.")
         update = Update(X, Y, noise.expand(*noise.shape[:-2], *Y.shape[-2:]), as_data)
-        model = self._copy()
         if X.shape[-2]:
             model._cache = self._updated(self._aggregates(), update)
             model._updates = (*self._updates, update)
+            if self._observed.Yvar is not None:
+                model._show_noise()
         return model.eval()
 
     def _copy(self) -> Self:
+        self._notice_changes()
         model = copy.copy(self)
         model._modules = copy.deepcopy(self._modules)
+        model._remember()
         return model
 
+    @outside_inference_mode()
     def subset_output(self, idcs: list[int]) -> Self:
         """The model of the outputs `idcs` alone."""
         model, batches = self._copy(), self._data_batch.numel()
@@ -346,8 +439,12 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         model._num_outputs = len(idcs)
         if hasattr(self, "outcome_transform"):
             model.outcome_transform = self.outcome_transform.subset_output(idcs)
-        model._reset_likelihood()
+        for name in ("likelihood", "covar_module", "mean_module"):
+            if self._num_outputs > 1 and name in self._modules:
+                keep_outputs(getattr(model, name), idcs, self._one_input())
+        model._show_noise(keep_frozen=True)
         return model
 
     def __repr__(self) -> str:
-        return describe(self._options, self._learned, self.train_inputs[0].shape, self._num_outputs)
+        shape = Size([*self.batch_shape, *self.train_inputs[0].shape[-2:]])
+        return describe(self._options, self._learned, shape, self._num_outputs)

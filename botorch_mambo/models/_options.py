@@ -11,7 +11,8 @@ from botorch_mambo import _random
 from botorch_mambo._arguments import check_choice, check_count
 from botorch_mambo.models._embeddings import EMBEDDINGS, EmbeddingFunction
 from botorch_mambo.models._fitting.weights import WEIGHTINGS, Weighting
-from botorch_mambo.models._scaling import BasisMean
+from botorch_mambo.models._scaling import BasisMean, Mean
+from botorch_mambo.models._submodels.given_kernel import GIVEN
 from botorch_mambo.models._submodels.kernels import KERNELS
 from botorch_mambo.models._subsets import PARTITIONS, Partition
 
@@ -36,10 +37,11 @@ class ModelOptions:
     partition: str | Partition
     weighting: str | Weighting
     kernel: str | None
-    mean: str | BasisMean
+    mean: Mean
     num_submodels: tuple[int, int] | None
     embedding_dim: tuple[int, int]
     max_rows: int
+    has_given_kernel: bool = False
 
     @classmethod
     def of(
@@ -100,4 +102,6 @@ class ModelOptions:
             # A share can be twice the mean one.
             m = min(n, max(m, math.ceil(2 * n / self.max_rows) if n > self.max_rows else 1))
         chosen = [embeddings[i % len(embeddings)] for i in range(m)]
-        return [(each, self.kernel or _DEFAULT_KERNELS.get(str(each), "rbf")) for each in chosen]
+        own = [(each, self.kernel or _DEFAULT_KERNELS.get(str(each), "rbf")) for each in chosen]
+        # The given kernel comes first, so that it keeps its place as others are added.
+        return [(GIVEN, GIVEN), *own] if self.has_given_kernel else own

@@ -23,9 +23,22 @@ class BasisMean:
     prior_covariance: Tensor | None = None
 
 
+class GivenMean(NamedTuple):
+    """The user's `mean_module` for one output, in the units of its targets."""
+
+    module: Callable[[Tensor], Tensor]
+
+    def at(self, X: Tensor) -> Tensor:
+        return self.module(X.reshape(-1, X.shape[-1])).reshape(X.shape[:-1])
+
+
+Mean = str | BasisMean | GivenMean
+
+
 class Points(NamedTuple):
     """Inputs as the submodels take them."""
 
+    X: Tensor
     U: Tensor
     basis: Tensor
     prior_mean: Tensor
@@ -41,24 +54,28 @@ class Scaling:
     y_std: Tensor
 
     @classmethod
-    def of(cls, X: Tensor, Y: Tensor) -> "Scaling":
+    def of(cls, X: Tensor, Y: Tensor, mean: Mean = "constant") -> "Scaling":
         low, high = X.amin(0), X.amax(0)
         resolution = 4 * torch.finfo(X.dtype).eps
         # A constant column gives no scale but its own size.
         constant = high - low <= resolution * high.abs()
         width = torch.where(constant, high.abs().clamp_min(1), high - low)
         spread = Y.std(correction=0)
+        if isinstance(mean, GivenMean):  # The submodels have only the rest to explain.
+            spread = (Y - mean.at(X)).square().mean().sqrt().clamp_min(1e-4 * spread)
         spread = torch.where(spread > resolution * Y.abs().max(), spread, 1)
         return cls((low + high) / 2, width, Y.mean(), spread)
 
-    def points(self, X: Tensor, mean: str | BasisMean) -> Points:
+    def points(self, X: Tensor, mean: Mean) -> Points:
         U = (X - self.centre) / self.width
         zeros = U.new_zeros(U.shape[:-1])
+        if isinstance(mean, GivenMean):
+            return Points(X, U, zeros.unsqueeze(-1), (mean.at(X) - self.y_mean) / self.y_std)
         if not isinstance(mean, BasisMean):
             basis = U.new_ones(*U.shape[:-1], 1)
             if mean == "linear":
                 basis = torch.cat([basis, U * (12 / U.shape[-1]) ** 0.5], -1)
-            return Points(U, basis, zeros)
+            return Points(X, U, basis, zeros)
         basis = mean.basis(X)
         if basis.shape[:-1] != X.shape[:-1]:
             raise ValueError(
@@ -68,27 +85,39 @@ class Scaling:
         prior_mean = zeros if mean.prior_mean is None else basis @ mean.prior_mean.to(X)
         if mean.prior_covariance is not None:
             basis = basis @ torch.linalg.cholesky(mean.prior_covariance.to(X))
-        return Points(U, basis, prior_mean)
+        return Points(X, U, basis, prior_mean)
 
 
 @dataclass(frozen=True)
 class Data:
-    """Rows for fitting. `y` has the prior mean taken off; `noise` is zero where not given."""
+    """Rows for fitting.
 
+    Attributes:
+        X: The inputs, which only a given kernel needs; without one it has no columns.
+        y: The targets, with the prior mean taken off.
+        noise: Their known noise, or zero.
+        group: A number that twin rows share.
+        count: The number of twins averaged in each row.
+    """
+
+    X: Tensor
     U: Tensor
     basis: Tensor
     prior_mean: Tensor
     y: Tensor
     noise: Tensor
+    group: Tensor
+    count: Tensor
 
     @classmethod
     def of(
-        cls, X: Tensor, Y: Tensor, Yvar: Tensor | None, scaling: Scaling, mean: str | BasisMean
+        cls, X: Tensor, Y: Tensor, Yvar: Tensor | None, scaling: Scaling, mean: Mean, keep_X: bool
     ) -> "Data":
-        points = scaling.points(X, mean)
-        y = (Y - scaling.y_mean) / scaling.y_std - points.prior_mean
+        _, U, basis, prior_mean = scaling.points(X, mean)
+        y = (Y - scaling.y_mean) / scaling.y_std - prior_mean
         noise = torch.zeros_like(y) if Yvar is None else Yvar / scaling.y_std / scaling.y_std
-        return cls(*points, y, noise)
+        group, count = torch.arange(len(y), device=y.device), torch.ones_like(y)
+        return cls(X if keep_X else X[:, :0], U, basis, prior_mean, y, noise, group, count)
 
     def __len__(self) -> int:
         return self.y.shape[-1]

@@ -7,8 +7,12 @@ from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds, l
 from botorch.exceptions import UnsupportedError
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Log, Normalize, Standardize
-from botorch.models.transforms.input import InputPerturbation, Log10, Warp
+from botorch.models.transforms.input import InputPerturbation, Log10
 from botorch.sampling import SobolQMCNormalSampler
+from botorch.sampling.pathwise import draw_matheron_paths
+from gpytorch.kernels import RQKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood as Fixed
+from gpytorch.likelihoods import StudentTLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch.testing import assert_close
 
@@ -120,6 +124,59 @@ def test_batch_cross_validation():
     assert error.shape == (16, 1, 1) and 1e-3 < error.median() < 0.1
 
 
+@pytest.mark.parametrize("targets", [Y, TWO])
+@pytest.mark.parametrize("known_noise", [True, False])
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_exposed_shapes_are_single_task_gps(targets, known_noise, batch):
+    data = [each[:8].expand(*batch, -1, -1) for each in (X, targets, 0 * targets + 0.01)]
+
+    def shapes(model):
+        new = model.posterior(T).mean.detach()
+        grown = model.condition_on_observations(
+            T.expand(*batch, -1, -1), new, **({"noise": 0 * new + 0.1} if known_noise else {})
+        )
+        return [
+            [each.train_inputs[0].shape, each.train_targets.shape, each.likelihood.noise.shape]
+            + [each.covar_module.lengthscale.shape, each(T).mean.shape, each.batch_shape]
+            + [loo_cv(each, untransform=False).posterior.mean.shape]
+            for each in (model, grown)
+        ]
+
+    ours, stock = (cls(*data[: 2 + known_noise]) for cls in (AggregatedEmbeddedGP, SingleTaskGP))
+    assert shapes(ours) == shapes(stock)
+
+
+def test_calling_the_model_gives_each_output_at_its_own_points():
+    model, each = AggregatedEmbeddedGP(X, TWO, outcome_transform=None).eval(), points(2, 3, 4)
+    expected = [moments(model, each[i], output_indices=[i]) for i in range(2)]
+    assert_close(model(each).mean, torch.stack([mean[:, 0] for mean, _ in expected]))
+    assert_close(model(each).covariance_matrix, torch.stack([matrix for _, matrix in expected]))
+
+
+def test_with_one_input_a_flat_vector_is_several_points():
+    model, line = AggregatedEmbeddedGP(X[:, :1], Y).eval(), points(5)
+    assert_close(moments(model, line), moments(model, line[:, None]))
+    assert_close(model(line).mean, model(line[:, None]).mean)
+    flat, upright = (model.condition_on_observations(x, x) for x in (line, line[:, None]))
+    assert_close(moments(flat, line), moments(upright, line))
+
+
+@pytest.mark.parametrize("targets", [Y, TWO])
+@pytest.mark.parametrize("known_noise", [True, False])
+def test_loo_cv_matches_a_model_without_each_row(targets, known_noise):
+    data = [X[:14], targets[:14], 1e-3 * (1 + points(14, targets.shape[1]))][: 2 + known_noise]
+    model = AggregatedEmbeddedGP(*data, seed=0, num_submodels=3, weighting="uniform").fit()
+    found = loo_cv(model, observation_noise=False)
+    assert_close(found.observed_Y[:, 0], data[1])
+    for row in (0, 9):
+        rest = [each[torch.arange(14) != row] for each in data]
+        fold = AggregatedEmbeddedGP(*rest, num_submodels=3)
+        fold.load_state_dict(model.state_dict())
+        expected = fold.posterior(X[row, None])
+        assert_close(found.posterior.mean[row], expected.mean)
+        assert_close(found.posterior.variance[row], expected.variance, rtol=1e-4, atol=1e-8)
+
+
 def test_input_transforms():
     model = AggregatedEmbeddedGP(10**X, Y, YVAR, input_transform=Log10([0, 1, 2, 3]), seed=0).fit()
     assert_close(model.posterior(10**T).mean, fitted().posterior(T).mean, atol=1e-4, rtol=0)
@@ -146,10 +203,19 @@ def test_outcome_transforms():
 @pytest.mark.parametrize(
     ("attempt", "alternative"),
     [
-        (lambda: loo_cv(fitted()), "batch_cross_validation"),
+        (lambda: fitted().forward(T), "loo_cv"),
         (lambda: fitted().set_train_data(X, Y), "warm_start"),
         (lambda: fitted().train()(X), "model.fit"),
-        (lambda: fitted(input_transform=Warp(4, [0])), "requires_grad_"),
+        (lambda: setattr(fitted().covar_module, "lengthscale", 1.0), "covar_module="),
+        (lambda: fitted().covar_module(T).to_dense(), "covar_module="),
+        (lambda: AggregatedEmbeddedGP(X, Y, likelihood=StudentTLikelihood()), "GaussianLikelihood"),
+        (lambda: AggregatedEmbeddedGP(X, Y, likelihood=Fixed(YVAR[:, 0], True)), "nugget"),
+        (
+            lambda: draw_matheron_paths(
+                AggregatedEmbeddedGP(X, Y, covar_module=RQKernel()), torch.Size([1])
+            ),
+            "posterior",
+        ),
         (lambda: AggregatedEmbeddedGP(X, TWO).submodels, "subset_output"),
         (lambda: fitted().condition_on_observations(T, points(2, 3, 1)).fit(), "base model"),
     ],

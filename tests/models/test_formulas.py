@@ -136,7 +136,7 @@ def test_leave_one_out_matches_leaving_one_out():
     submodel, data, rows = aggregate.submodel(2), aggregate.data, torch.tensor([3, 17])
     for row, residual, variance in zip(rows, *submodel.leave_one_out(data, rows), strict=True):
         without = Submodel(submodel.hyperparameters, data, submodel.rows[submodel.rows != row])
-        at = without.whiten(without.embed(data.U[row, None], data.basis[row, None]))
+        at = without.whiten(without.embed(data[row[None]]))
         assert_close((residual, variance), (data.y[row] - at.mean[0], without.variance(at)[0]))
 
 

@@ -8,6 +8,8 @@ import pytest
 import torch
 from botorch.models import ModelListGP
 from botorch.models.transforms import Normalize
+from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.means import LinearMean
 from torch.testing import assert_close
 
 from botorch_mambo import AggregatedEmbeddedGP
@@ -28,6 +30,25 @@ def test_state_dict_loads_into_another_seed(options, Yvar):
     torch.save(model.state_dict(), file := io.BytesIO())
     other.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert_close(*(moments(each, T, observation_noise=True) for each in (other, model)))
+
+
+@pytest.mark.parametrize("options", [{}, {"preset": "paper"}])
+@pytest.mark.parametrize("container", [lambda model: model, ModelListGP, torch.nn.Sequential])
+def test_state_dict_carries_known_noise_into_inferred_and_back(options, container):
+    data = hill_data(30, noise=0.2)
+    known = AggregatedEmbeddedGP(*data, seed=0, **options).fit()
+    inferred, again = (AggregatedEmbeddedGP(*data[:size], **options) for size in (2, 3))
+    for source, target in ((known, inferred), (inferred, again)):
+        container(target).load_state_dict(container(source).state_dict())
+        assert_close(moments(target, T), moments(known, T), atol=1e-6, rtol=0)
+    assert inferred.likelihood.noise >= known.likelihood.noise.mean()
+
+
+def test_a_state_needs_a_model_with_or_without_a_kernel_as_it_had():
+    with pytest.raises(ValueError, match="covar_module"):
+        AggregatedEmbeddedGP(X, Y, covar_module=RBFKernel()).load_state_dict(
+            AggregatedEmbeddedGP(X, Y).state_dict(), strict=False
+        )
 
 
 def test_state_dict_loads_into_fewer_rows():
@@ -76,5 +97,28 @@ def test_unusable_states_are_refused():
 def test_format_1_sample_predicts_what_it_did(name):
     sample = torch.load(SAMPLES / "models_v1.pt", weights_only=True)[name]
     model = AggregatedEmbeddedGP(*sample["data"], **sample["options"])
+    model.load_state_dict(sample["state_dict"])
+    assert_close(moments(model, sample["X"]), sample["moments"], atol=1e-6, rtol=0)
+
+
+def test_format_1_sample_keeps_its_known_noise_in_a_model_that_infers_it():
+    sample = torch.load(SAMPLES / "models_v1.pt", weights_only=True)["adaptive"]
+    model = AggregatedEmbeddedGP(*sample["data"][:2], **sample["options"])
+    model.load_state_dict(sample["state_dict"])
+    assert_close(moments(model, sample["X"]), sample["moments"], atol=1e-6, rtol=0)
+
+
+def with_modules(*data):
+    return AggregatedEmbeddedGP(
+        *data, covar_module=ScaleKernel(RBFKernel(ard_num_dims=4)), mean_module=LinearMean(4)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "build"), [("twins", AggregatedEmbeddedGP), ("modules", with_modules)]
+)
+def test_format_2_sample_predicts_what_it_did(name, build):
+    sample = torch.load(SAMPLES / "models_v2.pt", weights_only=True)[name]
+    model = build(*sample["data"])
     model.load_state_dict(sample["state_dict"])
     assert_close(moments(model, sample["X"]), sample["moments"], atol=1e-6, rtol=0)

@@ -1,10 +1,12 @@
-"""Checks on the data given to the model."""
+"""Checks on the data and the GPyTorch modules given to the model."""
 
 import torch
 from botorch.exceptions.errors import BotorchTensorDimensionError, InputDataError
-from torch import Tensor
+from gpytorch.kernels import Kernel
+from torch import Size, Tensor
 
 from botorch_mambo._limits import check_size
+from botorch_mambo.models._botorch.batches import batch_shape_of
 
 
 def check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> None:
@@ -38,3 +40,28 @@ def check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> None:
             raise InputDataError(f"`{name}` holds NaN or infinity; drop those rows.")
     if Yvar is not None and (Yvar < 0).any():
         raise InputDataError("`train_Yvar` holds negative values; pass variances, zero or more.")
+
+
+def check_module(name: str, module: torch.nn.Module, X: Tensor, column_shape: Size) -> None:
+    """A kernel or a mean must take the `1 x d` inputs `X`, and suit the batches and outputs."""
+    if name == "covar_module" and not isinstance(module, Kernel):
+        raise TypeError("`covar_module` must be a `gpytorch.kernels.Kernel`; names go in `kernel`.")
+    try:
+        with torch.no_grad():
+            shape = batch_shape_of(module, X)
+            values = module(X).to_dense()
+    except (RuntimeError, IndexError) as error:
+        raise BotorchTensorDimensionError(
+            f"`{name}` fails on {X.shape[-1]} inputs; build it for that number: {error}"
+        ) from error
+    if values.numel() != shape.numel():
+        raise BotorchTensorDimensionError(f"`{name}` must give one value for each point.")
+    check_batch_shape(name, shape, column_shape)
+
+
+def check_batch_shape(name: str, shape: Size, column_shape: Size) -> None:
+    pairs = zip(reversed(shape), reversed(column_shape), strict=False)
+    if len(shape) > len(column_shape) or any(own not in (1, size) for own, size in pairs):
+        raise BotorchTensorDimensionError(
+            f"`{name}` has batch shape {tuple(shape)}; give it none, or {tuple(column_shape)}."
+        )

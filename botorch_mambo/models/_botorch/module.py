@@ -1,156 +1,130 @@
-"""The model's data, transforms and learned values, as a torch module holds and moves them."""
+"""Keeps the learned values, the user's modules and the cached aggregates in step."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, NoReturn, Self
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Self
 
 import torch
 from botorch.exceptions.errors import UnsupportedError
-from botorch.models.gpytorch import GPyTorchModel
-from botorch.models.transforms.input import InputTransform
-from botorch.models.transforms.outcome import OutcomeTransform
-from gpytorch.constraints import GreaterThan
-from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.models import GP
-from torch import Size, Tensor
+from torch import Tensor
+from torch.nn import Module, Parameter
 
-from botorch_mambo._autograd import outside_inference_mode
+from botorch_mambo._autograd import make_ordinary, outside_inference_mode
 from botorch_mambo._random import derive_seed
+from botorch_mambo.models._botorch import noise as likelihoods
+from botorch_mambo.models._botorch import saving
+from botorch_mambo.models._botorch.batches import Place, frozen_at
+from botorch_mambo.models._botorch.checks import check_module
+from botorch_mambo.models._botorch.columns import ColumnsModule, Observed, Update
 from botorch_mambo.models._botorch.posterior import batch_slice
-from botorch_mambo.models._botorch.submodel_gp import fixed_noise_likelihood
-from botorch_mambo.models._fitting.learned import FORMAT_VERSION, Learned, like
+from botorch_mambo.models._botorch.snapshot import Snapshot
+from botorch_mambo.models._fitting.learned import Learned
+from botorch_mambo.models._fitting.noise_rule import NoiseRule
 from botorch_mambo.models._fitting.steps import unfitted
 from botorch_mambo.models._fitting.task import Task
 from botorch_mambo.models._options import ModelOptions
 from botorch_mambo.models._prediction.aggregate import Aggregate
-from botorch_mambo.models._scaling import Data, Scaling
+from botorch_mambo.models._scaling import Data, GivenMean, Scaling
+from botorch_mambo.models._submodels.given_kernel import GivenKernel
 from botorch_mambo.models._submodels.hyperparameters import INITIAL_NUGGET
 from botorch_mambo.models._submodels.submodel import join_rows
+from botorch_mambo.models._twins import with_groups
+
+_TRAINABLE = ("covar_module", "mean_module", "input_transform")
 
 
-class Observed(NamedTuple):
-    X: Tensor
-    Y: Tensor
-    Yvar: Tensor | None
+class AggregateModule(ColumnsModule):
+    """Holds one `Learned` for each column, and caches their aggregates."""
 
-
-class Update(NamedTuple):
-    """Observations conditioned on: X as given, Y and its noise already transformed."""
-
-    X: Tensor
-    Y: Tensor
-    noise: Tensor
-    as_data: bool
-
-
-class AggregateModule(GP, GPyTorchModel):
-    """Holds one `Learned` for each output and batch, outputs first, and caches their aggregates."""
-
+    @outside_inference_mode()
     def __init__(
-        self,
-        observed: Observed,
-        outcome_transform: OutcomeTransform | None,
-        input_transform: InputTransform | None,
-        options: ModelOptions,
-        seed: int | None,
+        self, observed: Observed, modules: dict[str, Any], options: ModelOptions, seed: int | None
     ) -> None:
-        super().__init__()
-        self._observed, self._options = observed, options
-        self._updates: tuple[Update, ...] = ()
+        super().__init__(observed)
+        self._options = options
+        self._known: list[Learned] | None = None
         self._cache: list[Aggregate] | None = None
-        self._num_outputs = observed.Y.shape[-1]
+        # Ax finds the device by the first parameter, and with known noise there may be no other.
+        self._anchor = Parameter(observed.X.new_zeros(0), requires_grad=False)
+        for name, module in modules.items():
+            if module is not None:
+                if not isinstance(module, Module):
+                    raise TypeError(f"`{name}` must be an instance of a torch module, or `None`.")
+                make_ordinary(module)
+                setattr(self, name, module)
         # Transforms learn their statistics from a call in training mode.
         X = observed.X
-        if input_transform is not None:
-            self.input_transform = input_transform.to(X)
-            with torch.no_grad():
-                X = input_transform(X)
-        if outcome_transform is not None:
-            self.outcome_transform = outcome_transform
-            outcome_transform.train()(observed.Y, observed.Yvar, X=X)
-        if seed is None:  # Repeatable under `torch.manual_seed`, without drawing from its stream.
-            seed = derive_seed(torch.initial_seed(), X.shape[-2])
-        self._seed, self._dim = seed, self._training_inputs(observed.X[..., :1, :]).shape[-1]
-        self._known: list[Learned] | None = None
-        self._reset_likelihood()
+        with torch.no_grad():
+            if hasattr(self, "input_transform"):
+                X = self.input_transform.to(X)(X)
+            if hasattr(self, "outcome_transform"):
+                self.outcome_transform.train()(observed.Y, observed.Yvar, X=X)
+        # Repeatable under `torch.manual_seed`, without drawing from its stream.
+        self._seed = derive_seed(torch.initial_seed(), X.shape[-2]) if seed is None else seed
+        self._dim = self._one_input().shape[-1]
+        self._take_modules()
+        if hasattr(self, "likelihood"):
+            self._take_noise()
+        else:
+            self.likelihood = self._default_likelihood()
+        self._remember()
+        self.register_load_state_dict_post_hook(AggregateModule._finish_loading)
+
+    def _default_likelihood(self) -> Any:
+        if self._observed.Yvar is not None:
+            return likelihoods.fixed_noise_likelihood(self._known_noise())
+        spreads = [Scaling.of(X, Y).y_std[None] for X, Y, _ in self._columns()]
+        return likelihoods.inferred_noise_likelihood(INITIAL_NUGGET * self._stacked(spreads) ** 2)
 
     @property
     def _learned(self) -> list[Learned]:
         """What the last fit or load gave; before that, starting values, made on first use."""
+        self._notice_changes()
         if self._known is None:
-            with outside_inference_mode():
-                tasks = (Task(self._options, *column, self._seed) for column in self._columns())
-                self._known = [unfitted(task) for task in tasks]
+            with outside_inference_mode(), torch.no_grad():
+                pairs = zip(self._places, self._columns(), strict=True)
+                self._known = [self._unfitted(place, column) for place, column in pairs]
+                if self._observed.Yvar is None:
+                    self._impose_noise(self.likelihood.noise)
         return self._known
 
-    @property
-    def train_inputs(self) -> tuple[Tensor]:
-        return (join_rows([self._observed.X, *(update.X for update in self._updates)], -2),)
+    def _unfitted(self, place: Place, column: Observed) -> Learned:
+        def kernel(held: Tensor | None) -> tuple[Any, Tensor]:
+            return self._frozen("covar_module", place), column.Y.new_zeros(())
 
-    @property
-    def train_targets(self) -> Tensor:
-        Y = join_rows([self._transformed().Y, *(update.Y for update in self._updates)], -2)
-        return Y.squeeze(-1) if self._num_outputs == 1 else Y.mT
+        return unfitted(Task(self._options_at(place), *column, self._seed, NoiseRule(), kernel))
 
-    @property
-    def batch_shape(self) -> Size:
-        shapes = [tensor.shape[:-2] for update in self._updates for tensor in update[:3]]
-        return torch.broadcast_shapes(self._data_batch, *shapes) if shapes else self._data_batch
+    def _frozen(self, name: str, place: Place) -> Any:
+        return frozen_at(getattr(self, name), place, self._one_input())
 
-    @property
-    def _data_batch(self) -> Size:
-        return self._observed.X.shape[:-2]
-
-    def _set_transformed_inputs(self) -> None:
-        """`train_inputs` stays as given; the aggregates hold the transformed copy."""
-
-    def set_train_data(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise UnsupportedError(
-            "The data cannot be replaced. Use `condition_on_observations`, or build a new model "
-            "and call `fit(warm_start=model)`."
-        )
-
-    def _require_unbatched(self, what: str, alternative: str) -> None:
-        if self.batch_shape:
-            raise UnsupportedError(f"{what} needs a model without batch dimensions; {alternative}.")
-
-    def _training_inputs(self, X: Tensor) -> Tensor:
-        if not hasattr(self, "input_transform"):
-            return X
-        return self.input_transform.eval().preprocess_transform(X)
-
-    @torch.no_grad()
-    def _transformed(self) -> Observed:
-        X, Y, Yvar = self._observed
-        X = self._training_inputs(X)
-        if hasattr(self, "outcome_transform"):
-            Y, Yvar = self.outcome_transform.eval()(Y, Yvar, X=X)
-        return Observed(X, Y, Yvar)
-
-    def _columns(self) -> Iterator[Observed]:
-        """The transformed data of each output and batch."""
-        X, Y, Yvar = self._transformed()
-        X, Y = X.reshape(-1, *X.shape[-2:]), Y.reshape(-1, *Y.shape[-2:])
-        Yvar = None if Yvar is None else Yvar.reshape(Y.shape)
-        for output in range(self._num_outputs):
-            for batch in range(len(X)):
-                noise = None if Yvar is None else Yvar[batch, :, output]
-                yield Observed(X[batch], Y[batch, :, output], noise)
+    def _options_at(self, place: Place) -> ModelOptions:
+        if "mean_module" not in self._modules:
+            return self._options
+        return replace(self._options, mean=GivenMean(self._frozen("mean_module", place)))
 
     def _aggregates(self) -> list[Aggregate]:
+        self._notice_changes()
         if self._cache is None:
-            options = self._options
-            with torch.inference_mode(False):
-                aggregates = [
-                    Aggregate(options, learned, Data.of(*column, learned.scaling, options.mean))
-                    for learned, column in zip(self._learned, self._columns(), strict=True)
-                ]
+            with outside_inference_mode():
+                each = zip(self._places, self._learned, self._columns(), strict=True)
+                aggregates = [self._aggregate(*arguments) for arguments in each]
                 for update in self._updates:
                     aggregates = self._updated(aggregates, update)
             self._cache = aggregates
         return self._cache
 
+    def _aggregate(self, place: Place, learned: Learned, column: Observed) -> Aggregate:
+        options, (first, *others) = self._options_at(place), learned.hyperparameters
+        if isinstance(first, GivenKernel):
+            first = first.attached(self._frozen("covar_module", place), learned.scaling)
+            learned = replace(learned, hyperparameters=(first, *others))
+        data = Data.of(*column, learned.scaling, options.mean, options.has_given_kernel)
+        return Aggregate(options, learned, with_groups(data) if learned.has_twins else data)
+
     def _updated(self, aggregates: list[Aggregate], update: Update) -> list[Aggregate]:
-        tensors = (self._training_inputs(update.X), update.Y, update.noise)
+        X = self._training_inputs(update.X)
+        # The cache must not keep a graph to the parameters of a transform.
+        tensors = (X if update.X.requires_grad else X.detach(), update.Y, update.noise)
         updated = []
         for index, aggregate in enumerate(aggregates):
             output, batch = divmod(index, self._data_batch.numel())
@@ -160,34 +134,114 @@ class AggregateModule(GP, GPyTorchModel):
             )
         return updated
 
+    # Changes made by hand
+
+    def _watched_modules(self) -> tuple[list[Any], list[Tensor]]:
+        modules = [self._modules.get(name) for name in _TRAINABLE]
+        return modules, [p for each in modules if each is not None for p in each.parameters()]
+
+    def _watched_noise(self) -> tuple[list[Any], list[Tensor]]:
+        likelihood: Any = self._modules["likelihood"]
+        owner = getattr(likelihood, "noise_covar", None)
+        if likelihoods.is_fixed(likelihood):
+            return [owner], [likelihood.noise_covar.noise]
+        return [owner, getattr(owner, "raw_noise_constraint", None)], [*likelihood.parameters()]
+
+    def _remember(self) -> None:
+        self._seen_modules = Snapshot(*self._watched_modules())
+        self._seen_noise = Snapshot(*self._watched_noise())
+        self._shown_noise = self.likelihood.noise.detach().clone()
+
+    def _notice_changes(self) -> None:
+        """Take up what the user has set or replaced in the modules since they were last seen."""
+        objects, values = self._watched_noise()
+        same_modules = self._seen_modules.matches(*self._watched_modules())
+        same_noise = self._seen_noise.matches(objects, values)
+        if same_modules and same_noise:
+            return
+        with outside_inference_mode(), torch.no_grad():
+            if not same_modules:
+                self._take_modules()
+            if self._seen_noise.has_values(values) and not same_noise:
+                # A new constraint reads the old raw value as another noise.
+                self._show_inferred_noise(self._shown_noise)
+            elif not same_noise:
+                self._take_noise()
+            self._cache = None
+            self._remember()
+
+    def _take_modules(self) -> None:
+        for name in ("covar_module", "mean_module"):
+            if (module := self._modules.get(name)) is not None:
+                X = self._one_input()
+                check_module(name, module.to(X), X, self._column_shape)
+        if "mean_module" in self._modules and self._options.mean != "constant":
+            raise ValueError("`mean_module` takes the place of `mean`; pass one of them.")
+        has_kernel = self._modules.get("covar_module") is not None
+        if has_kernel != self._options.has_given_kernel:
+            self._options, self._known = replace(self._options, has_given_kernel=has_kernel), None
+
+    # The noise
+
+    def _take_noise(self) -> None:
+        """Use the noise that the likelihood holds."""
+        X, Y, _ = self._observed
+        if self._updates and likelihoods.is_fixed(self.likelihood):
+            raise UnsupportedError("Set a known noise on the base model, before conditioning.")
+        likelihoods.check_likelihood(self.likelihood.to(X), self._column_shape, X.shape[-2])
+        noise = self.likelihood.noise.detach()
+        if likelihoods.is_fixed(self.likelihood):
+            Yvar = self._outputs_last(noise.expand(*self._column_shape, X.shape[-2])).clone()
+            self._observed, self._noise_is_transformed = Observed(X, Y, Yvar), True
+            self._match_noise()
+            self._show_noise()
+        else:
+            self._observed = Observed(X, Y, None)
+            self._impose_noise(noise)
+
+    def _impose_noise(self, noise: Tensor) -> None:
+        if self._known:
+            noise = noise.detach().expand(*self._column_shape, 1)
+            pairs = zip(self._known, self._places, strict=True)
+            self._known = [learned.with_noise(noise[place][0]) for learned, place in pairs]
+            self._cache = None
+
+    def _match_noise(self) -> None:
+        """Suit values that were learned with known noise to inferred noise, or the reverse."""
+        if self._known:
+            means = [None if Yvar is None else Yvar.mean() for _, _, Yvar in self._columns()]
+            self._known = list(map(Learned.for_known_noise, self._known, means))
+
+    def _known_noise(self) -> Tensor:
+        parts: list[Any] = [self._transformed().Yvar, *(each.noise for each in self._updates)]
+        return self._outputs_as_batch(join_rows(parts, -2).detach())
+
+    def _show_noise(self, keep_frozen: bool = False) -> None:
+        """Put the noise where BoTorch looks for it."""
+        if self._observed.Yvar is not None:
+            self.likelihood.noise_covar.noise = self._known_noise()
+        elif self._known and (self.likelihood.raw_noise.requires_grad or not keep_frozen):
+            noise = self._stacked([learned.noise_variance[None] for learned in self._known])
+            self._show_inferred_noise(noise)
+        self._remember()
+
+    def _show_inferred_noise(self, noise: Tensor) -> None:
+        allowed = likelihoods.within_bounds(self.likelihood, noise)
+        if not torch.allclose(allowed, noise, rtol=0.01, atol=0):
+            self._impose_noise(allowed)
+        likelihoods.write_noise(self.likelihood, allowed)
+
     def _typical_noise(self) -> Tensor:
         """`batch_shape x 1 x outputs`: the mean given noise, or else the inferred one."""
         noise = self.likelihood.noise.detach().mean(-1, keepdim=True)
-        return noise.unsqueeze(-1) if self._num_outputs == 1 else noise.mT
+        shape = torch.broadcast_shapes(noise.shape, (*self._column_shape, 1))
+        return self._outputs_last(noise.expand(shape))
 
-    def _inferred_noise(self) -> list[Tensor]:
-        if self._known is None:
-            return [INITIAL_NUGGET * Scaling.of(X, Y).y_std ** 2 for X, Y, _ in self._columns()]
-        return [learned.noise_variance for learned in self._known]
+    # Moving and saving
 
-    def _reset_likelihood(self) -> None:
-        """Put the noise where BoTorch looks for it."""
-        Yvar = None if self._observed.Yvar is None else self._transformed().Yvar
-        if Yvar is not None:
-            noise = Yvar.mT
-        else:
-            nuggets = torch.stack(self._inferred_noise())
-            noise = nuggets.view(self._num_outputs, *self._data_batch, 1).movedim(0, -2)
-        noise = noise.squeeze(-2) if self._num_outputs == 1 else noise
-        if Yvar is not None:
-            self.likelihood = fixed_noise_likelihood(noise)
-            return
-        if not hasattr(self, "likelihood") or self.likelihood.noise.shape != noise.shape:
-            untransformed = GreaterThan(0.0, transform=None)
-            self.likelihood = GaussianLikelihood(None, untransformed, noise.shape[:-1]).to(noise)
-        self.likelihood.raw_noise.data = noise.clone()
-
+    @outside_inference_mode()
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._notice_changes()
         super()._apply(fn, recurse)
         X, Y, Yvar = self._observed
         moved = fn(X)
@@ -198,51 +252,40 @@ class AggregateModule(GP, GPyTorchModel):
             )
             self._known = self._known and [learned.converted(fn) for learned in self._known]
             self._cache = None
+            self._remember()
         return self
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        device = self._observed.X.device
-        for i, learned in enumerate(self._learned):
-            for key, tensor in learned.to_tensors().items():
-                destination[f"{prefix}states.{i}.{key}"] = tensor.clone()
-        destination[prefix + "format_version"] = torch.tensor(FORMAT_VERSION, device=device)
+        for key, tensor in saving.to_entries(self._learned).items():
+            destination[prefix + key] = tensor
 
+    @outside_inference_mode()
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        self._notice_changes()
         own = {key[len(prefix) :]: t for key, t in state_dict.items() if key.startswith(prefix)}
-        self._known, self._cache = self._read_states(own), None
-        ours = (prefix + "states.", prefix + "format_version")
-        rest = {key: tensor for key, tensor in state_dict.items() if not key.startswith(ours)}
-        super()._load_from_state_dict(rest, prefix, *args)
-
-    def _read_states(self, saved: Mapping[str, Tensor]) -> list[Learned]:
-        if "format_version" not in saved:
-            raise ValueError("`state_dict` has no format version; pass one saved by this class.")
-        if (version := int(saved["format_version"])) > FORMAT_VERSION:
+        columns = saving.from_entries(own, self._observed.X)
+        saving.check_compatible("state_dict", columns, len(self._places), self._dim)
+        if columns[0].has_given_kernel != self._options.has_given_kernel:
             raise ValueError(
-                f"`state_dict` has format {version}, and this botorch_mambo reads up to "
-                f"{FORMAT_VERSION}; upgrade the package."
+                "Only one of `state_dict` and this model has a `covar_module`; build the model "
+                "as the saved one was built."
             )
-        grouped: dict[int, dict[str, Tensor]] = {}
-        for key, tensor in saved.items():
-            if key.startswith("states."):
-                _, index, name = key.split(".", 2)
-                grouped.setdefault(int(index), {})[name] = like(self._observed.X)(tensor)
-        try:
-            states = [Learned.from_tensors(grouped[i]) for i in range(len(grouped))]
-        except KeyError as missing:
-            raise ValueError(f"`state_dict` lacks the entry {missing}; pass it whole.") from None
-        self._check_compatible("state_dict", states)
-        return states
+        self._known, self._cache = columns, None
+        # The noise follows from the learned values, so the likelihoods need not be of one kind.
+        for key in own:
+            if key.startswith((*saving.OWN_ENTRIES, "likelihood.")):
+                del state_dict[prefix + key]
+        state_dict.update(self.likelihood.state_dict(prefix=prefix + "likelihood."))
+        state_dict[prefix + "_anchor"] = self._anchor
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _check_compatible(self, name: str, states: list[Learned]) -> None:
-        columns = self._num_outputs * self._data_batch.numel()
-        if [len(learned.scaling.centre) for learned in states] != [self._dim] * columns:
-            raise ValueError(
-                f"`{name}` comes from a model with other numbers of inputs, outputs or batches; "
-                "fit this model afresh."
-            )
+    @outside_inference_mode()
+    def _finish_loading(self, incompatible_keys: Any) -> None:
+        """Runs once the transforms are loaded too, also inside a container."""
+        self._match_noise()
+        self._show_noise()
 
+    @outside_inference_mode()
     def load_state_dict(  # type: ignore[override]
         self,
         state_dict: Mapping[str, Any],
@@ -250,12 +293,10 @@ class AggregateModule(GP, GPyTorchModel):
         keep_transforms: bool = True,
         assign: bool = False,
     ) -> Any:
-        """Load what a fit learned. The rows may differ, and the seed is replaced.
+        """Load what a fit learned. The rows and the kind of noise may differ; the seed is replaced.
 
         The transforms are always kept, as the learned values make no sense without them.
         """
         if assign and torch.is_tensor(template := state_dict.get("states.0.weights")):
             self.to(template)
-        result = torch.nn.Module.load_state_dict(self, state_dict, strict=strict)
-        self._reset_likelihood()
-        return result
+        return Module.load_state_dict(self, state_dict, strict=strict)

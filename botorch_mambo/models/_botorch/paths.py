@@ -1,13 +1,15 @@
 """Posterior sample paths: the weighted sum of independent paths of the submodels."""
 
+import warnings
 from typing import Any
 
 import torch
+from botorch.exceptions.errors import UnsupportedError
 from botorch.sampling.pathwise import SamplePath
 from botorch.sampling.pathwise.features import gen_kernel_features
-from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from torch import Size, Tensor
 
+from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo.models._aggregated import AggregatedEmbeddedGP
 from botorch_mambo.models._botorch.submodel_gp import SubmodelGP
 from botorch_mambo.models._submodels.submodel import noisy_root
@@ -21,7 +23,13 @@ class _SubmodelPath(torch.nn.Module):
     def __init__(self, submodel: SubmodelGP, sample_shape: Size) -> None:
         super().__init__()
         self.submodel = submodel
-        self.features = gen_kernel_features(submodel.covar_module, submodel.dim, _FEATURES)
+        try:
+            self.features = gen_kernel_features(submodel.covar_module, submodel.dim, _FEATURES)
+        except NotImplementedError:
+            raise UnsupportedError(
+                "BoTorch has no random features for this `covar_module`, so paths cannot be "
+                "drawn; sample `model.posterior(X)`, or use `MaxPosteriorSampling`."
+            ) from None
         (inputs,), noise = submodel.train_inputs, submodel.likelihood.noise
         size = _FEATURES + inputs.shape[-1] - submodel.dim - 1
         self.prior_weights = inputs.new_empty(*sample_shape, size, 1).normal_()
@@ -81,6 +89,20 @@ class _AggregatedPath(SamplePath):
         """The submodels are summed, so there is no ensemble dimension to arrange."""
 
 
-@DrawMatheronPaths.register(AggregatedEmbeddedGP)
+@outside_inference_mode()
 def _draw_paths(model: AggregatedEmbeddedGP, *, sample_shape: Size, **_: Any) -> SamplePath:
     return _AggregatedPath(model, Size(sample_shape))
+
+
+def register_paths() -> None:
+    """Teach `draw_matheron_paths` the model, through a dispatcher that BoTorch may move."""
+    try:
+        from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+
+        DrawMatheronPaths.register(AggregatedEmbeddedGP)(_draw_paths)
+    except (ImportError, AttributeError, TypeError) as error:
+        warnings.warn(
+            f"Pathwise sampling of `AggregatedEmbeddedGP` is off with this BoTorch ({error}); "
+            "sample `model.posterior(X)` instead.",
+            stacklevel=2,
+        )

@@ -100,3 +100,11 @@ def normal(
                 )
         outputs.append(_Normal(mean, covariance))
     return outputs[0] if len(outputs) == 1 else _MultitaskNormal.from_independent_mvns(outputs)
+
+
+def batch_normal(outputs: Sequence[MultivariateNormal]) -> MultivariateNormal:
+    """The outputs as the last batch dimension."""
+    covariance = torch.stack([each.covariance_matrix for each in outputs], -3)
+    return _Normal(
+        torch.stack([each.mean for each in outputs], -2), DenseLinearOperator(covariance)
+    )

@@ -1,16 +1,20 @@
 """A submodel as a GPyTorch `ExactGP`."""
 
+import copy
+
 import gpytorch
 import torch
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.transforms.input import InputTransform
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from linear_operator import to_linear_operator
 from torch import Tensor
 
+from botorch_mambo._autograd import outside_inference_mode
+from botorch_mambo.models._botorch.noise import fixed_noise_likelihood
 from botorch_mambo.models._prediction.aggregate import Aggregate
+from botorch_mambo.models._submodels.given_kernel import GivenKernel
 
 
 class SubmodelEmbedding(InputTransform):
@@ -22,11 +26,11 @@ class SubmodelEmbedding(InputTransform):
         self.transform_on_train = False
         self.transform_on_eval = self.transform_on_fantasize = True
         self._scaling, self._mean = aggregate.learned.scaling, aggregate.options.mean
-        self._embedding = aggregate.learned.hyperparameters[index].embedding
+        self._hyperparameters = aggregate.learned.hyperparameters[index]
 
     def transform(self, X: Tensor) -> Tensor:
-        U, basis, prior_mean = self._scaling.points(X, self._mean)
-        return torch.cat([self._embedding(U), basis, prior_mean.unsqueeze(-1)], -1)
+        points = self._scaling.points(X, self._mean)
+        return torch.cat([*self._hyperparameters.embed(points), points.prior_mean[..., None]], -1)
 
 
 class SubmodelGP(gpytorch.models.ExactGP, GPyTorchModel):
@@ -36,12 +40,14 @@ class SubmodelGP(gpytorch.models.ExactGP, GPyTorchModel):
         rows: The indices of its rows in `train_X`.
         dim: Its embedded dimension.
         input_transform: Its embedding.
+        covar_module: Its kernel, scaled by the variance and the calibration.
     """
 
     _num_outputs = 1
     train_inputs: tuple[Tensor]
     train_targets: Tensor
 
+    @outside_inference_mode()
     def __init__(self, aggregate: Aggregate, index: int) -> None:
         submodel, scaling = aggregate.submodel(index), aggregate.learned.scaling
         hyperparameters, scale = submodel.hyperparameters, aggregate.covariance_scale
@@ -62,12 +68,16 @@ class SubmodelGP(gpytorch.models.ExactGP, GPyTorchModel):
         self.rows, self.dim = rows, submodel.points.Z.shape[-1]
         self._scaling = scaling
         self.input_transform = SubmodelEmbedding(aggregate, index)
-        stationary = RBFKernel() if hyperparameters.kernel == "rbf" else MaternKernel(nu=2.5)
-        self.covar_module = ScaleKernel(stationary)
+        if isinstance(hyperparameters, GivenKernel):
+            kernel, variance = copy.deepcopy(hyperparameters.module), hyperparameters.scale
+        else:
+            kernel = RBFKernel() if hyperparameters.kernel == "rbf" else MaternKernel(nu=2.5)
+            kernel.to(inputs).lengthscale = inputs.new_ones(())
+            variance = hyperparameters.variance
+        self.covar_module = ScaleKernel(kernel)
         self.basis_module = LinearKernel()
         self.to(inputs)
-        stationary.lengthscale = inputs.new_ones(())
-        self.covar_module.outputscale = scale * hyperparameters.variance
+        self.covar_module.outputscale = scale * variance
         self.basis_module.variance = scale
         self.requires_grad_(False).eval()
 
@@ -80,10 +90,3 @@ class SubmodelGP(gpytorch.models.ExactGP, GPyTorchModel):
         Z, basis, mean = self.split(x)
         covariance = self.covar_module(Z).to_dense() + self.basis_module(basis).to_dense()
         return MultivariateNormal(mean, to_linear_operator(covariance))
-
-
-def fixed_noise_likelihood(noise: Tensor) -> FixedNoiseGaussianLikelihood:
-    """GPyTorch's likelihood without its absolute floor, which is wrong for tiny targets."""
-    likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(noise))
-    likelihood.noise_covar.noise = noise
-    return likelihood

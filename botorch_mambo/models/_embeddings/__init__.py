@@ -9,6 +9,7 @@ from botorch_mambo import _random
 from botorch_mambo.models._embeddings.additive import Additive, start_additive
 from botorch_mambo.models._embeddings.base import Embedding
 from botorch_mambo.models._embeddings.dense import Dense, start_dense
+from botorch_mambo.models._embeddings.identity import Identity
 from botorch_mambo.models._embeddings.linear import (
     MATRICES,
     EmbeddingFunction,
@@ -20,7 +21,7 @@ from botorch_mambo.models._embeddings.low_rank import LowRank, start_low_rank
 from botorch_mambo.models._embeddings.sparse import Sparse, start_sparse
 
 # A `state_dict` refers to these by position: only append.
-FAMILIES = (Dense, Linear, Sparse, Additive, LowRank)
+FAMILIES = (Dense, Linear, Sparse, Additive, LowRank, Identity)
 _STARTS: dict[str, Callable[[Tensor, Tensor, Generator, int], Embedding]] = {
     "sparse": partial(start_sparse, strength=0.005),
     "mildly_sparse": partial(start_sparse, strength=0.1),

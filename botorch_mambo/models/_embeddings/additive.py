@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
+from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo.models._embeddings.base import Embedding
 from botorch_mambo.models._embeddings.screening import harmonics, marginal_effects
 
@@ -29,6 +30,7 @@ class Additive(Embedding):
         return theta.split([1, len(self.fixed), self.count, self.count])
 
     @cached_property
+    @outside_inference_mode()
     def _decay(self) -> Tensor:
         order = torch.arange(self.count, device=self.theta.device, dtype=self.theta.dtype)
         return order.clamp_min(1) ** -2

@@ -6,6 +6,8 @@ from typing import ClassVar, Self
 
 from torch import Tensor
 
+from botorch_mambo._autograd import outside_inference_mode
+
 
 @dataclass(frozen=True)
 class Embedding:
@@ -51,6 +53,7 @@ class Embedding:
         return replace(self, theta=theta)
 
     @cached_property
+    @outside_inference_mode()
     def _scales(self) -> Tensor:
         return self.scales(self.theta)
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from torch import Generator, Tensor
 
 from botorch_mambo import _random
+from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo.models._embeddings.base import Embedding
 from botorch_mambo.models._embeddings.screening import marginal_effects
 
@@ -35,6 +36,7 @@ class Sparse(Embedding):
         return float((self._scales.square() / 0.003).log1p().sum())
 
     @cached_property
+    @outside_inference_mode()
     def _kept(self) -> tuple[Tensor, Tensor]:
         kept = (self.theta > 0).nonzero()[:, 0]
         if not len(kept):

@@ -7,10 +7,16 @@ from torch import Tensor
 from botorch_mambo import _random
 from botorch_mambo.models._embeddings import Additive, LowRank, start_embedding
 from botorch_mambo.models._fitting.held_out import HeldOut
-from botorch_mambo.models._fitting.optimiser import maximise_likelihood
+from botorch_mambo.models._fitting.optimiser import maximise_likelihood, with_likelihood
 from botorch_mambo.models._fitting.scoring import weigh
 from botorch_mambo.models._fitting.task import SAMPLE_ROWS, Task
-from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
+from botorch_mambo.models._scaling import Data
+from botorch_mambo.models._submodels.given_kernel import GivenKernel
+from botorch_mambo.models._submodels.hyperparameters import (
+    INITIAL_NUGGET,
+    Hyperparameters,
+    typical_variance,
+)
 
 HELD_OUT_ROWS = 20_000  # Errors far below the noise take this many rows to measure.
 FEW_ITERATIONS = 8
@@ -33,28 +39,39 @@ class ColdFit:
 
     def start(self, i: int, rows: Tensor) -> Hyperparameters:
         task, options = self.task, self.task.options
+        if task.is_given(i):
+            return task.given_kernel()
         choice, kernel = task.layout[i]
         sample, n = task.data[task.sample(rows, 4 * SAMPLE_ROWS)], len(task.sources(i))
         embedding = start_embedding(
             choice, sample.U, sample.y, task.generator, options.embedding_dim, n
         )
-        learn_nugget = options.preset == "adaptive" or not task.known_noise
-        return Hyperparameters.initial(embedding, kernel, learn_nugget)
+        variance = sample.y.new_tensor(typical_variance(embedding))
+        nugget = sample.y.new_tensor(INITIAL_NUGGET * task.learns_nugget)
+        return Hyperparameters(embedding, kernel, variance, nugget)
+
+    def improve(self, start: Hyperparameters, blocks: Data, iterations: int) -> Hyperparameters:
+        if isinstance(start, GivenKernel):
+            return with_likelihood(self.task, self.task.given_kernel(), blocks)
+        return maximise_likelihood(self.task, start, blocks, iterations)
 
     def fit_afresh(self, i: int, rows: Tensor) -> Hyperparameters:
         task, start = self.task, self.start(i, rows)
         if isinstance(start.embedding, LowRank):  # Many parameters, but cheap ones.
-            return maximise_likelihood(start, task.blocks(rows), 2 * _ITERATIONS)
+            return self.improve(start, task.blocks(rows), 2 * _ITERATIONS)
         costly = isinstance(start.embedding, Additive) and len(rows) > _ROUGH_ROWS
         if not (costly and task.options.holds_out):
-            return maximise_likelihood(start, task.blocks(rows), _ITERATIONS)
+            return self.improve(start, task.blocks(rows), _ITERATIONS)
         # A rough fit shows whether it earns a weight, and if so it is refined later.
-        rough = maximise_likelihood(start, task.blocks(rows, _ROUGH_ROWS), _ITERATIONS // 2)
-        return maximise_likelihood(rough, task.blocks(rows), 0)
+        rough = self.improve(start, task.blocks(rows, _ROUGH_ROWS), _ITERATIONS // 2)
+        return self.improve(rough, task.blocks(rows), 0)
 
     def first_pass(self, i: int, held: Tensor) -> Hyperparameters:
         """Hyperparameters that owe nothing to the `held` rows."""
-        return self.fit_afresh(i, self.task.sources(i, held))
+        task, rows = self.task, self.task.sources(i, held)
+        if task.is_given(i):
+            return with_likelihood(task, task.given_kernel(held), task.blocks(rows))
+        return self.fit_afresh(i, rows)
 
     def with_earlier_errors(self, errors: HeldOut | None) -> HeldOut | None:
         return errors
@@ -70,7 +87,7 @@ class ColdFit:
         if task.n > _ROUGH_ROWS:
             efforts = (_ITERATIONS // 4 * (weigh(task, first, errors) > 0)).tolist()
         return [
-            maximise_likelihood(each, task.blocks(task.sources(i)), efforts[i])
+            self.improve(each, task.blocks(task.sources(i)), efforts[i])
             for i, each in enumerate(first)
         ]
 
@@ -83,6 +100,6 @@ class ColdFit:
         most = 6000 if isinstance(first.embedding, Additive) else 16_000
         blocks = self.task.blocks(rows, min(2 * SAMPLE_ROWS + self.task.n // 5, most))
         iterations = self.pooled_iterations * (2 if isinstance(first.embedding, LowRank) else 1)
-        refined = maximise_likelihood(first, blocks, iterations)
+        refined = self.improve(first, blocks, iterations)
         # The first likelihood stays, to be compared with those of the other submodels.
         return replace(refined, log_likelihood=first.log_likelihood)

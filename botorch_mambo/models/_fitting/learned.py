@@ -3,8 +3,9 @@
 Nothing here has the size of the data, so it loads into a model with other rows.
 """
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -12,10 +13,12 @@ from torch import Tensor
 from botorch_mambo.models._embeddings import FAMILIES
 from botorch_mambo.models._fitting.held_out import HeldOut
 from botorch_mambo.models._scaling import Scaling
+from botorch_mambo.models._submodels.given_kernel import GIVEN, GivenKernel
 from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
 from botorch_mambo.models._submodels.kernels import KERNELS
 
-FORMAT_VERSION = 1
+_KERNELS = (*KERNELS, GIVEN)  # A `state_dict` refers to these by position: only append.
+_PLAIN = ("counts", "kinds", "scatter")
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Learned:
     weights: Tensor
     calibration: Tensor
     held_out: HeldOut | None
+    known_noise: Tensor | None  # Its mean, in the units of y; `None` if the noise was inferred.
     seed: int
     fits: int
     rows_seen: int
@@ -40,6 +44,36 @@ class Learned:
         """The nugget in the units of the targets."""
         return self.nugget * self.scaling.y_std**2
 
+    @property
+    def has_given_kernel(self) -> bool:
+        return isinstance(self.hyperparameters[0], GivenKernel)
+
+    @property
+    def has_twins(self) -> bool:
+        return self.hyperparameters[0].scatter < math.inf
+
+    def with_noise(self, variance: Tensor) -> "Learned":
+        """With one inferred noise, in the units of the targets, for all submodels."""
+        nugget = variance / self.scaling.y_std**2
+        fitted = tuple(replace(each, nugget=nugget) for each in self.hyperparameters)
+        return replace(self.for_known_noise(None), hyperparameters=fitted)
+
+    def for_known_noise(self, variance: Tensor | None) -> "Learned":
+        """For data whose known noise has this mean, in the units of the targets, or is unknown.
+
+        Between known and inferred noise, the nuggets make up the difference.
+        """
+        if (variance is None) == (self.known_noise is None):
+            return self
+        known = None if variance is None else variance / self.scaling.y_std**2
+        before, now = (0.0 if each is None else each for each in (self.known_noise, known))
+        fitted = tuple(
+            replace(each, nugget=(each.nugget + before - now).clamp_min(1e-8))
+            for each in self.hyperparameters
+        )
+        held = self.held_out and replace(self.held_out, noise=0 * self.held_out.noise + now)
+        return replace(self, hyperparameters=fitted, held_out=held, known_noise=known)
+
     def embedded_dim(self, i: int) -> int:
         return self.hyperparameters[i].embedding(self.scaling.centre[None]).shape[1]
 
@@ -52,12 +86,14 @@ class Learned:
             "weights": self.weights,
             "calibration": self.calibration,
         }
+        if self.known_noise is not None:
+            tensors["known_noise"] = self.known_noise
         for prefix, part in (("scaling", self.scaling), ("held_out", self.held_out)):
             if part is not None:
                 tensors |= {f"{prefix}.{name}": value for name, value in vars(part).items()}
         for i, hyperparameters in enumerate(self.hyperparameters):
             embedding = hyperparameters.embedding
-            kinds = counts(FAMILIES.index(type(embedding)), KERNELS.index(hyperparameters.kernel))
+            kinds = counts(FAMILIES.index(type(embedding)), _KERNELS.index(hyperparameters.kernel))
             tensors |= {
                 f"members.{i}.kinds": kinds,
                 f"members.{i}.fixed": embedding.fixed,
@@ -65,6 +101,8 @@ class Learned:
                 f"members.{i}.variance": hyperparameters.variance,
                 f"members.{i}.nugget": hyperparameters.nugget,
             }
+            if self.has_twins:
+                tensors[f"members.{i}.scatter"] = self.weights.new_tensor(hyperparameters.scatter)
         return tensors
 
     @classmethod
@@ -74,11 +112,12 @@ class Learned:
 
         def submodel(prefix: str) -> Hyperparameters:
             embedding, kernel = tensors[prefix + "kinds"].tolist()
-            return Hyperparameters(
+            return (GivenKernel if _KERNELS[kernel] == GIVEN else Hyperparameters)(
                 FAMILIES[embedding](tensors[prefix + "fixed"], tensors[prefix + "theta"]),
-                KERNELS[kernel],
+                _KERNELS[kernel],
                 tensors[prefix + "variance"],
                 tensors[prefix + "nugget"],
+                float(tensors.get(prefix + "scatter", math.inf)),
             )
 
         return cls(
@@ -87,16 +126,16 @@ class Learned:
             tensors["weights"],
             tensors["calibration"],
             HeldOut(*read(HeldOut, "held_out")) if "held_out.weight" in tensors else None,
+            tensors.get("known_noise"),
             *tensors["counts"].tolist(),
         )
 
     def converted(self, convert: Callable[[Tensor], Tensor]) -> "Learned":
-        """Apply `convert` to every tensor; counts and kinds are plain values and stay."""
+        """Apply `convert` to every tensor; those that become plain numbers stay."""
         tensors = self.to_tensors()
-        plain = ("counts", "kinds")
         return Learned.from_tensors(
             {
-                key: value if key.endswith(plain) else convert(value)
+                key: value if key.endswith(_PLAIN) else convert(value)
                 for key, value in tensors.items()
             }
         )

@@ -40,14 +40,19 @@ def _folds(task: Task, fitted: Sequence[Hyperparameters]) -> list[tuple[Tensor, 
             rows, mean = rows[~torch.isin(rows, fold)], test.prior_mean
             if len(rows):
                 submodel = Submodel(hyperparameters, task.data, rows)
-                mean = mean + submodel.mean(submodel.embed(test.U, test.basis))
+                mean = mean + submodel.mean(submodel.embed(test))
             predictions.append(mean)
         folds.append((test.y + test.prior_mean, torch.stack(predictions, 1)))
     return folds
 
 
-def weigh(task: Task, fitted: Sequence[Hyperparameters], errors: HeldOut | None) -> Tensor:
-    """The weights, which sum to one."""
+def weigh(
+    task: Task,
+    fitted: Sequence[Hyperparameters],
+    errors: HeldOut | None,
+    among: Tensor | None = None,
+) -> Tensor:
+    """Weights that sum to one. Only those `among` get any, and `errors` covers only them."""
     column, m = task.data.y.new_tensor, len(fitted)
     scores = SubmodelScores(
         column([each.log_likelihood for each in fitted]),
@@ -57,10 +62,14 @@ def weigh(task: Task, fitted: Sequence[Hyperparameters], errors: HeldOut | None)
         column([each.evidence for each in fitted]),
         errors,
         lambda: _folds(task, fitted),
+        among,
+        task.options.has_given_kernel,
     )
     weighting = task.options.weighting
     weights = (WEIGHTINGS[weighting] if isinstance(weighting, str) else weighting)(scores)
     weights = torch.as_tensor(weights, dtype=scores.rows.dtype, device=scores.rows.device)
     if weights.shape != (m,) or weights.min() < 0 or not 0 < weights.sum() < math.inf:
         raise ValueError(f"`weighting` must return {m} finite non-negative weights, not all zero.")
+    if among is not None:
+        weights = (weights + 1e-30) * among
     return weights / weights.sum()

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
@@ -28,10 +27,12 @@ class _Weighed(NamedTuple):
 
 
 def unfitted(task: Task) -> Learned:
-    """Every submodel at its start, with equal weights."""
-    starts = tuple(ColdFit(task).start(i, task.sources(i)) for i in range(task.m))
-    weights = task.data.y.new_full((task.m,), 1 / task.m)
-    return Learned(task.scaling, starts, weights, weights.new_ones(()), None, task.seed, 0, 0)
+    """Every submodel at its start, with equal weights unless the user has specified one."""
+    starts = [ColdFit(task).start(i, task.sources(i)) for i in range(task.m)]
+    weights = task.data.y.new_ones(task.m)
+    if task.options.has_given_kernel:
+        weights[1:] = 0
+    return _learned(task, starts, weights / weights.sum())
 
 
 def fit_aggregate(task: Task, progress: bool) -> Aggregate:
@@ -44,7 +45,8 @@ def fit_aggregate(task: Task, progress: bool) -> Aggregate:
             first.append(fit.first_pass(i, held))
             bar.update()
         weighed = (_weigh_pooled if task.is_pooled else _weigh_exact)(fit, first, held)
-    return Aggregate(task.options, _calibrated(task, weighed), task.data, weighed.built)
+    built = weighed.built if task.data is task.unmerged else {}
+    return Aggregate(task.options, _calibrated(task, weighed), task.unmerged, built)
 
 
 def _weigh_exact(fit: ColdFit, first: list[Hyperparameters], held: Tensor) -> _Weighed:
@@ -67,13 +69,7 @@ def _weigh_pooled(fit: ColdFit, first: list[Hyperparameters], held: Tensor) -> _
     fitted = [fit.pooled_pass(each, rows) if in_use[i] else each for i, each in enumerate(fitted)]
     built = {i: _submodel(task, i, each) for i, each in enumerate(fitted) if in_use[i]}
     errors = held_out_errors(task, built.values(), held)
-    if errors is not None:
-        # The others take the errors of the worst in use, made larger, so that they stay out.
-        columns = torch.where(in_use, in_use.cumsum(0) - 1, errors.worst)
-        residual = errors.residual[:, columns] * torch.where(in_use, 1, 100)
-        errors = replace(errors, residual=residual, variance=errors.variance[:, columns])
-    weights = weigh(task, fitted, errors) * in_use + 1e-30 * in_use
-    return _Weighed(fitted, weights / weights.sum(), errors, built)
+    return _Weighed(fitted, weigh(task, fitted, errors, in_use), errors, built)
 
 
 def _submodel(task: Task, i: int, hyperparameters: Hyperparameters) -> Submodel:
@@ -82,11 +78,26 @@ def _submodel(task: Task, i: int, hyperparameters: Hyperparameters) -> Submodel:
 
 def _calibrated(task: Task, weighed: _Weighed) -> Learned:
     fitted, weights, errors, _ = weighed
-    one, fits = weights.new_ones(()), task.fits + 1
-    learned = Learned(task.scaling, tuple(fitted), weights, one, errors, task.seed, fits, task.n)
+    # Only exact fits add to earlier errors; those of a pooled fit lack the submodels left out.
+    kept = None if task.is_pooled else errors
+    learned = replace(
+        _learned(task, fitted, weights),
+        held_out=kept,
+        fits=task.fits + 1,
+        rows_seen=len(task.unmerged),
+    )
     if task.options.preset != "adaptive":
         return learned
     if errors is None:
         return replace(learned, calibration=1 / weights.square().sum())
-    inferred_noise = learned.nugget * (not task.known_noise)
-    return replace(learned, calibration=errors.calibration(weights, inferred_noise))
+    nugget = learned.nugget * (not task.known_noise)
+    averaged_away = nugget.clamp_max(task.scatter) * (1 - 1 / task.data.count).mean()
+    if task.is_pooled:
+        weights = weights[list(weighed.built)]
+    return replace(learned, calibration=errors.calibration(weights, nugget - averaged_away))
+
+
+def _learned(task: Task, fitted: list[Hyperparameters], weights: Tensor) -> Learned:
+    known_noise = task.unmerged.noise.mean() if task.known_noise else None
+    one = weights.new_ones(())
+    return Learned(task.scaling, tuple(fitted), weights, one, None, known_noise, task.seed, 0, 0)

@@ -1,23 +1,37 @@
 """What one fit of one output works on: the rows, their subsets and the choice of submodels."""
 
 import math
+from typing import Protocol
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_mambo import _random
 from botorch_mambo.models._fitting.learned import Learned
+from botorch_mambo.models._fitting.noise_rule import NoiseRule
 from botorch_mambo.models._options import ModelOptions
 from botorch_mambo.models._scaling import Data, Scaling
+from botorch_mambo.models._submodels.given_kernel import GivenKernel
 from botorch_mambo.models._subsets import draw_subsets
+from botorch_mambo.models._twins import merge_twins, with_groups
 
 SAMPLE_ROWS = 2000  # The rows behind a likelihood, unless a step asks for another number.
 _WHOLE_ROWS = 500  # Up to here the likelihood is exact; beyond, it is summed over blocks.
 _BLOCK_ROWS = 250
 
 
+class KernelSource(Protocol):
+    """Gives one output's kernel and inferred noise, as learned without the `held` rows."""
+
+    def __call__(self, held: Tensor | None, /) -> tuple[Kernel, Tensor]: ...
+
+
 class Task:
-    """`previous` is an earlier fit to go on from; rows past those it saw count as new."""
+    """The fit sees twin rows as one: `data`, `n` and all indices refer to the merged rows.
+
+    `previous` is an earlier fit to go on from; rows past those it saw count as new.
+    """
 
     def __init__(
         self,
@@ -26,20 +40,49 @@ class Task:
         Y: Tensor,
         Yvar: Tensor | None,
         seed: int,
+        noise_rule: NoiseRule,
+        kernel_source: KernelSource | None = None,
         previous: Learned | None = None,
     ) -> None:
         self.options, self.seed, self.known_noise = options, seed, Yvar is not None
-        self.scaling = Scaling.of(X, Y)
-        self.data = Data.of(X, Y, Yvar, self.scaling, options.mean)
-        self.n, self.d = X.shape
+        self.noise_rule, self._kernel_source = noise_rule, kernel_source
+        self.scaling = Scaling.of(X, Y, options.mean)
+        self.unmerged = with_groups(
+            Data.of(X, Y, Yvar, self.scaling, options.mean, options.has_given_kernel)
+        )
+        self.data, self.scatter, least_noise = merge_twins(self.unmerged)
+        self.n, self.d = self.data.U.shape
+        self.learns_nugget = options.preset == "adaptive" or not self.known_noise
+        self.log_nugget_bounds = noise_rule.log_bounds(
+            float(self.scaling.y_std) ** 2, 0 if self.known_noise else least_noise
+        )
         self.fits = previous.fits if previous else 0
         # Submodels on rows of their own are drawn afresh each time, as in the paper.
-        self.previous = previous if self.fits and options.shares_rows else None
+        warm = previous and self.fits and previous.has_given_kernel == options.has_given_kernel
+        self.previous = previous if warm and options.shares_rows else None
         self.generator = _random.make_generator(seed, 1, self.fits)
-        self.layout = options.layout(self.n, self.d, _random.make_generator(seed, 2))
+        # Subsets that are not shared are drawn from the rows as given, as they are to predict.
+        drawn_from = self.data if options.shares_rows else self.unmerged
+        self.layout = options.layout(len(drawn_from), self.d, _random.make_generator(seed, 2))
         self.m = len(self.layout)
-        self.subsets = draw_subsets(options.partition, self.data.y, self.m, options.max_rows, seed)
+        self.subsets = draw_subsets(options.partition, drawn_from.y, self.m, options.max_rows, seed)
+        if drawn_from is not self.data:
+            self.subsets = [drawn_from.group[rows].unique() for rows in self.subsets]
         self.all_rows = torch.arange(self.n, device=X.device)
+
+    def is_given(self, i: int) -> bool:
+        return i == 0 and self.options.has_given_kernel
+
+    def given_kernel(self, held: Tensor | None = None) -> GivenKernel:
+        assert self._kernel_source is not None
+        if held is not None:
+            held = torch.isin(self.unmerged.group, held).nonzero()[:, 0]
+        module, noise = self._kernel_source(held)
+        return GivenKernel.of(module, noise / self.scaling.y_std**2, self.scaling, self.data.X)
+
+    def distinct_among(self, first_rows: int) -> int:
+        """The number of merged rows that the first rows, as given, make."""
+        return int(self.unmerged.group[:first_rows].max()) + 1
 
     @property
     def is_pooled(self) -> bool:

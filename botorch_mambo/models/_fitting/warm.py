@@ -9,7 +9,6 @@ from botorch_mambo.models._embeddings import LowRank, Sparse
 from botorch_mambo.models._fitting.cold import FEW_ITERATIONS, HELD_OUT_ROWS, ColdFit
 from botorch_mambo.models._fitting.held_out import HeldOut
 from botorch_mambo.models._fitting.learned import Learned
-from botorch_mambo.models._fitting.optimiser import maximise_likelihood
 from botorch_mambo.models._fitting.task import Task
 from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
 
@@ -27,19 +26,24 @@ class WarmFit(ColdFit):
         self._shrink = previous.scaling.y_std / task.scaling.y_std
 
     def rows_to_hold_out(self) -> Tensor:
-        task = self.task
-        new = task.all_rows[max(self.previous.rows_seen, task.n // 2) :]
-        if len(new) or not task.is_pooled:
+        task, previous = self.task, self.previous
+        new = task.all_rows[max(task.distinct_among(previous.rows_seen), task.n // 2) :]
+        if len(new) or not (task.is_pooled or previous.held_out is None):
             return new[-HELD_OUT_ROWS:]
         return super().rows_to_hold_out()
 
     def first_pass(self, i: int, held: Tensor) -> Hyperparameters:
         task, earlier = self.task, self.previous.hyperparameters
-        if i >= len(earlier) or earlier[i].embedding.is_outgrown(task.n, task.d):
+        if (
+            task.is_given(i)
+            or i >= len(earlier)
+            or earlier[i].embedding.is_outgrown(task.n, task.d)
+            or (task.learns_nugget and earlier[i].nugget == 0)
+        ):
             return super().first_pass(i, held)
         shrink = self._shrink.clamp(0.5, 2) ** 2
         variance, nugget = earlier[i].variance * shrink, earlier[i].nugget * shrink
-        return replace(earlier[i], variance=variance, nugget=nugget)
+        return replace(earlier[i], variance=variance, nugget=nugget, scatter=task.scatter)
 
     def with_earlier_errors(self, errors: HeldOut | None) -> HeldOut | None:
         earlier = self.previous.held_out
@@ -61,12 +65,12 @@ class WarmFit(ColdFit):
         """A few steps from `start`. One submodel in turn also tries a new start."""
         task, previous = self.task, self.previous
         # The effort follows the growth of the data, not the number of fits.
-        before, now = (math.log(n) / _GROWTH for n in (previous.rows_seen, task.n))
+        before, now = (math.log(n) / _GROWTH for n in (previous.rows_seen, len(task.unmerged)))
         its_turn = int(before) != int(now) and i == task.fits % task.m
         iterations = min(FEW_ITERATIONS, 2 + int(FEW_ITERATIONS * abs(now - before)))
         if not its_turn and i < len(previous.weights) and previous.weights[i] == 0:
             iterations = 0
-        refined = maximise_likelihood(start, task.blocks(rows), iterations)
+        refined = self.improve(start, task.blocks(rows), iterations)
         if its_turn and isinstance(refined.embedding, Sparse | LowRank):
             return max(refined, self.fit_afresh(i, rows), key=lambda each: each.log_posterior)
         return refined

@@ -36,6 +36,8 @@ class SubmodelScores:
     evidence: Tensor
     held_out: HeldOut | None
     folds: Callable[[], list[tuple[Tensor, Tensor]]]  # held-out values and `t x m` predictions
+    among: Tensor | None = None  # which submodels `held_out` covers, if not all
+    first_is_given: bool = False
 
 
 class Weighting(Protocol):
@@ -72,8 +74,42 @@ def bayes(scores: SubmodelScores) -> Tensor:
 
 def stacking(scores: SubmodelScores) -> Tensor:
     """The mix with the least held-out error, pulled toward the submodels with most evidence."""
-    prior = (scores.evidence / _EVIDENCE_TEMPERATURE).softmax(0)
-    if (held := scores.held_out) is None:
+    among = slice(None) if scores.among is None else scores.among
+    weights = torch.zeros_like(scores.evidence)
+    evidence = scores.evidence[among]
+    mix = _stack(evidence, scores.held_out)
+    if scores.first_is_given and len(mix) > 1 and (scores.among is None or scores.among[0]):
+        mix = _trust_given_kernel(mix, evidence, scores.held_out)
+    weights[among] = mix
+    return weights
+
+
+def _trust_given_kernel(mix: Tensor, evidence: Tensor, held: HeldOut | None) -> Tensor:
+    """Move weight to the first submodel by the odds that its kernel is simply right.
+
+    Held-out rows lie among the others, where any smooth submodel does well. Only the evidence
+    shows that a kernel has the structure, such as a period, that also holds further out.
+    """
+    log_odds = evidence[0] - evidence[1:].max()
+    if held is not None:
+        alone, mixed = (
+            held.weight @ errors.square() + 1e-30
+            for errors in (held.residual[:, 0], held.residual @ mix)
+        )
+        log_odds = log_odds - held.weight.sum() / 2 * (alone / mixed).log()
+    trust = log_odds.sigmoid()
+    mix = (1 - trust) * mix
+    mix[0] += trust
+    return _without_negligible(mix)
+
+
+def _without_negligible(weights: Tensor) -> Tensor:
+    return torch.where(weights < min(_NEGLIGIBLE, float(weights.max())), 0, weights)
+
+
+def _stack(evidence: Tensor, held: HeldOut | None) -> Tensor:
+    prior = (evidence / _EVIDENCE_TEMPERATURE).softmax(0)
+    if held is None:
         return prior
     expected = held.variance.mean(1) + held.noise + held.residual.square().amin(1).mean() + 1e-12
     relative = held.residual / expected.sqrt()[:, None]
@@ -85,8 +121,7 @@ def stacking(scores: SubmodelScores) -> Tensor:
     gram.diagonal().mul_(1 + 1e-10)
     gram = gram / gram.diagonal().min().clamp_min(1e-300)
     rows, pull = float(held.weight.sum()), _PRIOR_ROWS * prior.cpu().double()
-    weights = _simplex_minimum(gram, rows, pull).to(prior)
-    return torch.where(weights < min(_NEGLIGIBLE, float(weights.max())), 0, weights)
+    return _without_negligible(_simplex_minimum(gram, rows, pull).to(prior))
 
 
 def _simplex_minimum(gram: Tensor, rows: float, pull: Tensor) -> Tensor:

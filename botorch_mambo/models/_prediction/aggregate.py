@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo.models._fitting.learned import Learned
 from botorch_mambo.models._options import ModelOptions
 from botorch_mambo.models._scaling import Data, Points
@@ -44,18 +45,19 @@ class Aggregate:
 
     def submodel(self, i: int) -> Submodel:
         if i not in self._built:
-            self._built[i] = self._build(i)
+            # The cache outlives this call, so it must suit later calls that need gradients.
+            with outside_inference_mode():
+                self._built[i] = self._build(i)
         return self._built[i]
 
     def _build(self, i: int) -> Submodel:
         hyperparameters = self.learned.hyperparameters[i]
         if self._parent is None:
-            # The cache outlives this call, so it must suit later calls that need gradients.
-            with torch.inference_mode(False), torch.no_grad():
+            with torch.no_grad():
                 return make_submodel(self.options, hyperparameters, self.data, self.subsets[i])
         parent, points, y, noise, expected = self._parent
         before = parent.submodel(i)
-        embedded = before.embed(points.U, points.basis)
+        embedded = before.embed(points)
         if expected is None:
             return before.conditioned(embedded, y, hyperparameters.noise(noise))
         return before.conditioned(embedded, before.mean(embedded) + y - expected, noise)
@@ -89,6 +91,10 @@ class Aggregate:
             child.submodel(i)
         return child
 
+    @property
+    def unconditioned(self) -> "Aggregate":
+        return self if self._parent is None else self._parent[0].unconditioned
+
     def added_prior_mean(self) -> Tensor:
         if self._parent is None:
             return self.data.prior_mean[:0]
@@ -100,7 +106,7 @@ class Aggregate:
     def _whitened(self, points: Points) -> Iterator[tuple[float, Submodel, Whitened]]:
         for i, weight in self._shares.items():
             submodel = self.submodel(i)
-            yield weight, submodel, submodel.whiten(submodel.embed(points.U, points.basis))
+            yield weight, submodel, submodel.whiten(submodel.embed(points))
 
     def _to_targets(self, points: Points, means: list[Tensor]) -> Tensor:
         scaling = self.learned.scaling
@@ -139,7 +145,7 @@ class Aggregate:
         def mean(X: Tensor) -> tuple[Tensor]:
             points = self.points(X)
             shares = [(weight, self.submodel(i)) for i, weight in self._shares.items()]
-            means = [w * each.mean(each.embed(points.U, points.basis)) for w, each in shares]
+            means = [w * each.mean(each.embed(points)) for w, each in shares]
             return (self._to_targets(points, means),)
 
         return self._pointwise(mean, X)[0]
@@ -180,6 +186,6 @@ class Aggregate:
 
     def sensitivity(self) -> Tensor:
         """The weighted squared inverse lengthscale along each scaled input."""
-        d, members = self.data.U.shape[1], self.learned.hyperparameters
-        terms = [w * members[i].embedding.sensitivity(d) for i, w in self._shares.items()]
+        d, fitted = self.data.U.shape[1], self.learned.hyperparameters
+        terms = [w * fitted[i].embedding.sensitivity(d) for i, w in self._shares.items()]
         return torch.stack(terms).sum(0)

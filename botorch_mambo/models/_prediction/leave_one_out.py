@@ -18,14 +18,23 @@ class LeaveOneOut(NamedTuple):
 
 
 @torch.no_grad()
-def leave_one_out(aggregate: Aggregate, most: int = 500) -> LeaveOneOut:
+def moments_without(aggregate: Aggregate, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The residual and the variance of f at each of `rows`, in the units of y."""
     data, learned = aggregate.data, aggregate.learned
-    rows = _random.permutation(_random.make_generator(0), data.y, len(data))[:most]
-    residual, variance = torch.zeros_like(data.y[rows]), data.noise[rows] + learned.nugget
+    residual, variance = torch.zeros_like(data.y[rows]), torch.zeros_like(data.y[rows])
     for i, weight in aggregate.in_use():
         own_residual, own_variance = aggregate.submodel(i).leave_one_out(data, rows)
         residual += weight * own_residual
         variance += learned.calibration * weight**2 * own_variance
+    return residual, variance
+
+
+def leave_one_out(aggregate: Aggregate, most: int) -> LeaveOneOut:
+    """Predictions of a fixed sample of the rows."""
+    data, learned = aggregate.data, aggregate.learned
+    rows = _random.permutation(_random.make_generator(0), data.y, len(data))[:most]
+    residual, variance = moments_without(aggregate, rows)
     mean, scale = learned.scaling.y_mean, learned.scaling.y_std
     observed = mean + scale * (data.y + data.prior_mean)[rows]
-    return LeaveOneOut(observed, observed - scale * residual, scale * variance.sqrt())
+    sd = (variance + data.noise[rows] + learned.nugget).sqrt()
+    return LeaveOneOut(observed, observed - scale * residual, scale * sd)

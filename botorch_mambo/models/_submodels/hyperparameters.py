@@ -1,13 +1,24 @@
-"""A submodel's hyperparameters."""
+"""A submodel's hyperparameters, and the prior they define."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_mambo.models._embeddings import Additive, Embedding
+from botorch_mambo.models._scaling import Data, Points
+from botorch_mambo.models._submodels.kernels import correlation, squared_distances
 
 INITIAL_NUGGET = 0.05
+
+
+class Embedded(NamedTuple):
+    """Points in a submodel's space."""
+
+    Z: Tensor
+    basis: Tensor
 
 
 def noise_floor(variance: Tensor) -> Tensor:
@@ -15,23 +26,49 @@ def noise_floor(variance: Tensor) -> Tensor:
     return (1 + variance) * (1e-10 if variance.dtype == torch.double else 3e-5)
 
 
+def typical_variance(embedding: Embedding) -> float:
+    # A large variance with long lengthscales is what makes the kernel nearly additive.
+    return 10.0 if isinstance(embedding, Additive) else 1.0
+
+
 @dataclass(frozen=True)
 class Hyperparameters:
-    """A nugget of zero stays zero: that submodel trusts the given noise alone."""
+    """A nugget of zero stays zero: that submodel trusts the given noise alone.
+
+    Up to `scatter`, the nugget is independent between twin rows; they share the rest.
+    """
 
     embedding: Embedding
     kernel: str
     variance: Tensor
     nugget: Tensor
+    scatter: float = math.inf
     log_likelihood: float = 0.0
 
-    @classmethod
-    def initial(cls, embedding: Embedding, kernel: str, learn_nugget: bool) -> "Hyperparameters":
-        variance = embedding.theta.new_tensor(typical_variance(embedding))
-        return cls(embedding, kernel, variance, variance.new_tensor(INITIAL_NUGGET * learn_nugget))
+    def embed(self, points: Points | Data) -> Embedded:
+        return Embedded(self.embedding(points.U), points.basis)
+
+    def prior_covariance(self, a: Embedded, b: Embedded, norms: Tensor | None = None) -> Tensor:
+        """`norms` may hold the squared norms of `b.Z`'s rows."""
+        R = correlation(self.kernel, squared_distances(a.Z, b.Z, norms))
+        return torch.addcmul(a.basis @ b.basis.mT, R, self.variance)
+
+    def prior_variance(self, points: Embedded) -> Tensor:
+        return self.variance + points.basis.square().sum(-1)
 
     def noise(self, given: Tensor) -> Tensor:
+        """At points without twins."""
         return (given + self.nugget).clamp_min(noise_floor(self.variance))
+
+    def noise_of(self, data: Data) -> Tensor:
+        """At rows that are used together, which may be twins or averages of twins."""
+        if self.scatter == math.inf:
+            return self.noise(data.noise)
+        independent = self.nugget.clamp_max(self.scatter)
+        # Independent noise of k times the shared variance leaves k twins the same joint say.
+        twins = data.group.flatten().bincount()[data.group]
+        noise = data.noise + independent / data.count + (self.nugget - independent) * twins
+        return noise.clamp_min(noise_floor(self.variance))
 
     @property
     def name(self) -> str:
@@ -48,8 +85,3 @@ class Hyperparameters:
     @property
     def log_posterior(self) -> float:
         return self.log_likelihood - float(self.embedding.penalty(self.embedding.theta))
-
-
-def typical_variance(embedding: Embedding) -> float:
-    # A large variance with long lengthscales is what makes the kernel nearly additive.
-    return 10.0 if isinstance(embedding, Additive) else 1.0

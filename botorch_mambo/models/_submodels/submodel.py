@@ -8,18 +8,10 @@ import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from botorch_mambo.models._scaling import Data
-from botorch_mambo.models._submodels.hyperparameters import Hyperparameters, noise_floor
-from botorch_mambo.models._submodels.kernels import correlation, squared_distances
+from botorch_mambo.models._scaling import Data, Points
+from botorch_mambo.models._submodels.hyperparameters import Embedded, Hyperparameters, noise_floor
 
 CHUNK_ELEMENTS = 2**22
-
-
-class Embedded(NamedTuple):
-    """Points in a submodel's space."""
-
-    Z: Tensor
-    basis: Tensor
 
 
 class Whitened(NamedTuple):
@@ -42,13 +34,6 @@ def join_rows(tensors: Sequence[Tensor], dim: int) -> Tensor:
     """Concatenate along the negative `dim`, broadcasting the dimensions before it."""
     batch = torch.broadcast_shapes(*(tensor.shape[:dim] for tensor in tensors))
     return torch.cat([tensor.expand(*batch, *tensor.shape[dim:]) for tensor in tensors], dim)
-
-
-def prior_covariance(
-    hyperparameters: Hyperparameters, a: Embedded, b: Embedded, norms: Tensor | None = None
-) -> Tensor:
-    R = correlation(hyperparameters.kernel, squared_distances(a.Z, b.Z, norms))
-    return torch.addcmul(a.basis @ b.basis.mT, R, hyperparameters.variance)
 
 
 def noisy_root(K: Tensor, noise: Tensor) -> Tensor:
@@ -78,22 +63,22 @@ class Submodel:
         noise: Tensor | None = None,
     ) -> None:
         self.hyperparameters, self.rows = hyperparameters, rows
-        self.y = data.y[rows] if y is None else y
-        self.noise = hyperparameters.noise(data.noise[rows]) if noise is None else noise
-        self.points = self.embed(data.U[rows], data.basis[rows])
+        own = data[rows]
+        self.y = own.y if y is None else y
+        self.noise = hyperparameters.noise_of(own) if noise is None else noise
+        self.points = self.embed(own)
         self._norms = self.points.Z.square().sum(-1)
-        self._root = noisy_root(
-            prior_covariance(hyperparameters, self.points, self.points), self.noise
-        )
+        K = hyperparameters.prior_covariance(self.points, self.points)
+        self._root = noisy_root(K, self.noise)
         self._alpha = torch.cholesky_solve(self.y[:, None], self._root)[:, 0]
         self.added: Added | None = None
         self._added_factors: tuple[Tensor, Tensor, Tensor] | None = None
 
-    def embed(self, U: Tensor, basis: Tensor) -> Embedded:
-        return Embedded(self.hyperparameters.embedding(U), basis)
+    def embed(self, points: Points | Data) -> Embedded:
+        return self.hyperparameters.embed(points)
 
     def _cross(self, points: Embedded) -> Tensor:
-        return prior_covariance(self.hyperparameters, points, self.points, self._norms)
+        return self.hyperparameters.prior_covariance(points, self.points, self._norms)
 
     def mean(self, points: Embedded) -> Tensor:
         if self.added is None:
@@ -106,18 +91,18 @@ class Submodel:
         if self.added is None or self._added_factors is None:
             return Whitened(points, mean, (factor,))
         added_factor, root, surprise = self._added_factors
-        remaining = prior_covariance(self.hyperparameters, points, self.added.points)
+        remaining = self.hyperparameters.prior_covariance(points, self.added.points)
         second = whiten_rows(root, remaining - factor @ added_factor.mT)
         return Whitened(points, mean + (second * surprise).sum(-1), (factor, second))
 
     def variance(self, at: Whitened) -> Tensor:
-        variance = self.hyperparameters.variance + at.points.basis.square().sum(-1)
+        variance = self.hyperparameters.prior_variance(at.points)
         for factor in at.factors:
             variance = variance - factor.square().sum(-1)
         return variance.clamp_min(torch.finfo(variance.dtype).eps * self.hyperparameters.variance)
 
     def covariance(self, a: Whitened, b: Whitened) -> Tensor:
-        covariance = prior_covariance(self.hyperparameters, a.points, b.points)
+        covariance = self.hyperparameters.prior_covariance(a.points, b.points)
         for left, right in zip(a.factors, b.factors, strict=True):
             covariance = covariance - left @ right.mT
         return covariance
@@ -139,7 +124,7 @@ class Submodel:
 
     def leave_one_out(self, data: Data, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The residual and the variance of f at each of `rows`, as if that row were unseen."""
-        at = self.whiten(self.embed(data.U[rows], data.basis[rows]))
+        at = self.whiten(self.embed(data[rows]))
         residual, variance = data.y[rows] - at.mean, self.variance(at)
         own, place = (rows[:, None] == self.rows).nonzero(as_tuple=True)
         picks = torch.nn.functional.one_hot(place, len(self.rows)).to(residual)

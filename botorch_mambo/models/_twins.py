@@ -1,0 +1,126 @@
+"""Rows that repeat each other, exactly or nearly.
+
+Twins say nothing of how well a submodel generalises, and copies of one value make the noise look
+like zero. So a fit sees each group as one row. Predictions use every row, with as much of the
+nugget shared within a group as the scatter of its values leaves unexplained.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_mambo import _random
+from botorch_mambo.models._scaling import Data
+
+_RESOLUTION = 1e-6
+_WIDEST = 0.05  # Twins differ by less than this share of the range, in every input.
+_ISOLATION = 0.15  # They are this much nearer to each other than to any other row.
+_MOST_NEAR_TWINS = 32  # More than this is a region explored in detail.
+_CELL_ROWS = 512
+_STEEPEST = 10.0  # The slope of y in U that could explain a difference between near twins.
+
+
+class Merged(NamedTuple):
+    """One row for each group, in order of first appearance.
+
+    Attributes:
+        data: The rows.
+        scatter: The variance of y within groups, beyond known noise.
+        least_noise: The part of `scatter` that can only be noise.
+    """
+
+    data: Data
+    scatter: float = math.inf
+    least_noise: float = 0.0
+
+
+def with_groups(data: Data) -> Data:
+    """`data`, with twins in one group. Groups are numbered in order of first appearance."""
+    first = _first_with_same(_cell_keys(data.U))
+    distinct = first.unique()
+    leaders = torch.arange(len(data), device=first.device)
+    leaders[distinct] = _near_leaders(data.U, distinct)
+    return replace(data, group=leaders[first].unique(return_inverse=True)[1])
+
+
+def _cell_keys(U: Tensor) -> Tensor:
+    """An integer hash of each rounded row, which is far quicker to sort than the rows."""
+    factors = _random.uniform(_random.make_generator(0), U, U.shape[1]).mul(2**40).long()
+    chunks = U.split(max(1, 2**21 // U.shape[1]))
+    return torch.cat([((chunk / _RESOLUTION).round().long() * factors).sum(1) for chunk in chunks])
+
+
+def _first_with_same(keys: Tensor) -> Tensor:
+    labels, rows = keys.unique(return_inverse=True)[1], torch.arange(len(keys), device=keys.device)
+    return rows.scatter_reduce(0, labels, rows, "amin", include_self=False)[labels]
+
+
+def _near_leaders(U: Tensor, rows: Tensor) -> Tensor:
+    """For each of the distinct `rows`, the first of its near twins."""
+    n, d = len(rows), U.shape[1]
+    # Chance alone isolates a share `ratio ** d` of the rows by this ratio.
+    loose, strict = min(_ISOLATION, 0.02 ** (1 / d)), min(0.01, (0.01 / n) ** (1 / d))
+    leaders = torch.arange(len(U), device=U.device).repeat(2, 1)
+    for cell in _cells(U, rows):
+        points = U[cell].cpu().double()
+        distances = torch.cdist(points, points).fill_diagonal_(math.inf)
+        crowded = (distances.amin(1) < _WIDEST * d**0.5).nonzero()[:, 0]
+        if len(cell) < 3 or not len(crowded):
+            continue
+        apart, nearest = distances[crowded].topk(
+            min(_MOST_NEAR_TWINS + 1, len(cell) - 1), largest=False
+        )
+        for found, ratio in zip(leaders, (loose, strict), strict=True):
+            gaps = (apart[:, :-1] < ratio * apart[:, 1:]) & (apart[:, :-1] < _WIDEST * d**0.5)
+            inside = gaps.flip(1).cumsum(1).flip(1) > 0
+            own = crowded[:, None]
+            first = torch.where(inside, nearest[:, :-1], own).minimum(own).amin(1)
+            close = (points[first] - points[crowded]).abs().amax(1) < _WIDEST
+            found[cell[crowded[close]]] = cell[first[close]]
+    many = (leaders[0, rows] != rows).sum() > 3 + 2 * n * loose**d
+    return leaders[0 if many else 1, rows]
+
+
+def _cells(U: Tensor, rows: Tensor, depth: int = 0) -> Iterator[Tensor]:
+    """Halve `rows` along one input after another, so that few twins are parted."""
+    if len(rows) <= _CELL_ROWS:
+        yield rows.sort().values
+        return
+    for half in rows[U[rows, depth % U.shape[1]].argsort(stable=True)].tensor_split(2):
+        yield from _cells(U, half, depth + 1)
+
+
+def merge_twins(data: Data) -> Merged:
+    """Average each group, giving a row of larger known noise a smaller say."""
+    group, size = data.group, int(data.group.max()) + 1
+    freedom = len(data) - size
+    if not freedom:
+        return Merged(data)
+
+    def total(column: Tensor) -> Tensor:
+        return column.new_zeros(size, *column.shape[1:]).index_add(0, group, column)
+
+    def average(column: Tensor) -> Tensor:
+        return total(column * say.view(-1, *[1] * (column.ndim - 1)))
+
+    precision = 1 / (data.noise + 1e-12)
+    say, counts = precision / total(precision)[group], total(torch.ones_like(precision))
+    merged = Data(
+        data.X[_first_with_same(group).unique()],
+        average(data.U),
+        average(data.basis),
+        average(data.prior_mean),
+        average(data.y),
+        noise=average(say * data.noise),
+        group=torch.arange(size, device=group.device),
+        count=counts,
+    )
+    deviations = data.y - (total(data.y) / counts)[group]
+    squares = float((deviations.square() - data.noise * (1 - 1 / counts[group])).sum())
+    signal = _STEEPEST**2 * float((data.U - merged.U[group]).square().sum())
+    # A few twins can differ widely by chance, so the bound counts two more that agree.
+    return Merged(merged, max(0, squares) / freedom, max(0, squares - signal) / (freedom + 2))
