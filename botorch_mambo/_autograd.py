@@ -34,4 +34,4 @@ def make_ordinary(module: torch.nn.Module) -> None:
     """The same for all that `module` holds, in place."""
     if any(each.is_inference() for each in (*module.parameters(), *module.buffers())):
         with torch.inference_mode(False):
-            vars(module).update(vars(copy.deepcopy(module)))
+            vars(module).update(copy.deepcopy(vars(module), {id(module): module}))

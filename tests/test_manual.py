@@ -20,7 +20,7 @@ LAST_WORDS = {
     "large_data": "Result: minimum",
     "own_embedding": "Result: minimum",
 }
-LAYERS = ["models", "acquisition", "loop", "ax"]
+LAYERS = ["models", "acquisition", "running", "loop", "ax"]
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("tutorials/*.py")))

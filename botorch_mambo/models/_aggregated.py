@@ -53,9 +53,8 @@ from botorch_mambo.models._prediction.importance import (
     effective_lengthscales,
     feature_importance,
 )
-from botorch_mambo.models._prediction.leave_one_out import moments_without
+from botorch_mambo.models._prediction.leave_one_out import every_row_left_out
 from botorch_mambo.models._scaling import BasisMean
-from botorch_mambo.models._submodels.submodel import join_rows
 from botorch_mambo.models._subsets import Partition
 
 _NO_PRIOR = (
@@ -174,6 +173,7 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
             check_compatible("warm_start", warm_start._learned, len(self._places), self._dim)
             starts = [each.converted(like(self._observed.X)) for each in warm_start._learned]
         self._absorb_updates()
+        self._cache = None
         seed = self._known[0].seed if self._known else self._seed
         trainer = Trainer(self, self._observed.X, *self._transformed()[1:], seed)
         trainer.fit()
@@ -187,28 +187,6 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         self._cache = None if self._known[0].has_given_kernel else aggregates
         self._show_noise(keep_frozen=True)
         return self.eval()
-
-    def _absorb_updates(self) -> None:
-        """Make the observations conditioned on into training rows."""
-        if self.batch_shape != self._data_batch:
-            raise UnsupportedError(
-                "A batch of fantasies cannot be refitted or cross-validated; use the base model."
-            )
-        for update in self._updates:
-            X, Y, Yvar = self._observed
-            noise: Any = update.noise.expand_as(update.Y)
-            new_Y = update.Y
-            if hasattr(self, "outcome_transform"):
-                untransform = partial(self.outcome_transform.untransform, X=update.X)
-                if Yvar is None or self._noise_is_transformed:
-                    new_Y = untransform(new_Y)[0]
-                else:
-                    new_Y, noise = untransform(new_Y, noise)
-            if Yvar is not None:
-                Yvar = join_rows([Yvar, noise.detach()], -2)
-            X, Y = join_rows([X, update.X.detach()], -2), join_rows([Y, new_Y.detach()], -2)
-            self._observed, self._cache = Observed(X, Y, Yvar), None
-        self._updates = ()
 
     def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
         """What `fit_gpytorch_mll` calls. Its optimiser settings do not apply and are not used."""
@@ -352,17 +330,12 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         (train_X,) = self.train_inputs
         if X.shape != train_X.shape or not torch.equal(X, train_X):
             raise UnsupportedError(_NO_PRIOR)
-        model = self._copy()
-        model._absorb_updates()
-        residuals, variances = [], []
-        for aggregate in model._aggregates():
-            rows, scale = (
-                torch.arange(X.shape[-2], device=X.device),
-                aggregate.learned.scaling.y_std,
-            )
-            residual, variance = moments_without(aggregate, rows)
-            residuals.append(scale * residual)
-            variances.append(scale**2 * variance)
+        model = self
+        if self._updates:
+            model = self._copy()
+            model._absorb_updates()
+            model._cache = None
+        residuals, variances = zip(*map(every_row_left_out, model._aggregates()), strict=True)
         mean = self.train_targets - self._stacked(residuals)
         return MultivariateNormal(mean, DiagLinearOperator(self._stacked(variances)))
 

@@ -19,7 +19,8 @@ from botorch_mambo.models._scaling import Data
 _RESOLUTION = 1e-6
 _WIDEST = 0.05  # Twins differ by less than this share of the range, in every input.
 _ISOLATION = 0.15  # They are this much nearer to each other than to any other row.
-_MOST_NEAR_TWINS = 32  # More than this is a region explored in detail.
+_STRICT = 0.01  # Or this much, if they are so few that chance could explain them, or very many.
+_MOST_LOOSE_TWINS = 32  # More, less tightly packed, are a region explored in detail.
 _CELL_ROWS = 512
 _STEEPEST = 10.0  # The slope of y in U that could explain a difference between near twins.
 
@@ -63,35 +64,42 @@ def _near_leaders(U: Tensor, rows: Tensor) -> Tensor:
     """For each of the distinct `rows`, the first of its near twins."""
     n, d = len(rows), U.shape[1]
     # Chance alone isolates a share `ratio ** d` of the rows by this ratio.
-    loose, strict = min(_ISOLATION, 0.02 ** (1 / d)), min(0.01, (0.01 / n) ** (1 / d))
+    loose, strict = min(_ISOLATION, 0.02 ** (1 / d)), min(_STRICT, (0.01 / n) ** (1 / d))
     leaders = torch.arange(len(U), device=U.device).repeat(2, 1)
-    for cell in _cells(U, rows):
-        points = U[cell].cpu().double()
-        distances = torch.cdist(points, points).fill_diagonal_(math.inf)
-        crowded = (distances.amin(1) < _WIDEST * d**0.5).nonzero()[:, 0]
-        if len(cell) < 3 or not len(crowded):
-            continue
-        apart, nearest = distances[crowded].topk(
-            min(_MOST_NEAR_TWINS + 1, len(cell) - 1), largest=False
-        )
-        for found, ratio in zip(leaders, (loose, strict), strict=True):
-            gaps = (apart[:, :-1] < ratio * apart[:, 1:]) & (apart[:, :-1] < _WIDEST * d**0.5)
-            inside = gaps.flip(1).cumsum(1).flip(1) > 0
-            own = crowded[:, None]
-            first = torch.where(inside, nearest[:, :-1], own).minimum(own).amin(1)
-            close = (points[first] - points[crowded]).abs().amax(1) < _WIDEST
-            found[cell[crowded[close]]] = cell[first[close]]
+    directions = _random.normal(_random.make_generator(1), U, d, (n // _CELL_ROWS).bit_length() + 1)
+    for cell in _cells(rows, U @ directions):
+        leaders[:, cell] = cell[_leaders_in(U[cell].cpu().double(), loose, strict)]
     many = (leaders[0, rows] != rows).sum() > 3 + 2 * n * loose**d
     return leaders[0 if many else 1, rows]
 
 
-def _cells(U: Tensor, rows: Tensor, depth: int = 0) -> Iterator[Tensor]:
-    """Halve `rows` along one input after another, so that few twins are parted."""
+def _cells(rows: Tensor, positions: Tensor) -> Iterator[Tensor]:
+    """Halve `rows` along each column of `positions` in turn, so that few twins are parted."""
     if len(rows) <= _CELL_ROWS:
         yield rows.sort().values
         return
-    for half in rows[U[rows, depth % U.shape[1]].argsort(stable=True)].tensor_split(2):
-        yield from _cells(U, half, depth + 1)
+    for half in rows[positions[rows, 0].argsort(stable=True)].tensor_split(2):
+        yield from _cells(half, positions[:, 1:])
+
+
+def _leaders_in(points: Tensor, loose: float, strict: float) -> Tensor:
+    """For each ratio and point, the first of the neighbours that come before so wide a gap."""
+    n, reach = len(points), _WIDEST * points.shape[1] ** 0.5
+    leaders = torch.arange(n, device="cpu").repeat(2, 1)
+    distances = torch.cdist(points, points).fill_diagonal_(math.inf)
+    crowded = (distances.amin(1) < reach).nonzero()[:, 0]
+    if n < 3 or not len(crowded):
+        return leaders
+    most = max(_MOST_LOOSE_TWINS, int((distances < strict * reach / _WIDEST).sum(1).max()))
+    apart, nearest = distances[crowded].topk(min(most + 1, n - 1), largest=False)
+    ratios = apart.new_full((2, 1, apart.shape[1] - 1), strict)
+    ratios[0, :, :_MOST_LOOSE_TWINS] = loose
+    gaps = (apart[:, :-1] < ratios * apart[:, 1:]) & (apart[:, :-1] < reach)
+    inside, own = gaps.flip(-1).cumsum(-1).flip(-1) > 0, crowded[:, None]
+    first = torch.where(inside, nearest[:, :-1], own).minimum(own).amin(-1)
+    close = (points[first] - points[crowded]).abs().amax(-1) < _WIDEST
+    leaders[:, crowded] = torch.where(close, first, crowded)
+    return leaders
 
 
 def merge_twins(data: Data) -> Merged:

@@ -1,5 +1,7 @@
 """The caller's autograd mode changes no result, then or later."""
 
+import copy
+
 import pytest
 import torch
 from botorch.models.transforms import Normalize
@@ -32,6 +34,7 @@ def life_of_a_model(options):
     )
     loaded.load_state_dict(fitted.fit().state_dict())
     models = [fitted, loaded.float(), unfitted, fitted.condition_on_observations(T, hill(T))]
+    models += [copy.deepcopy(fitted).fit()]
     read = [(str(each), each.posterior(T), each.covar_module.lengthscale)[2] for each in models]
     functions = [lambda x, each=each: each.posterior(x).variance for each in models]
     paths = draw_matheron_paths(fitted, torch.Size([2]))

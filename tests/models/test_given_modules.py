@@ -14,6 +14,8 @@ from botorch.exceptions import (
 )
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.models.transforms.input import Warp
+from botorch.optim.utils import sample_all_priors
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch.constraints import GreaterThan, Interval
@@ -155,6 +157,24 @@ def test_outputs_share_modules_or_have_their_own(batch):
         assert_close(alone.covar_module.base_kernel.lengthscale, own)
         assert_close(alone.submodels[0].covar_module.base_kernel.base_kernel.lengthscale, own)
         assert_close(alone.posterior(T).mean, joint.mean[:, [i]])
+
+
+def test_a_warp_is_learned_from_targets_on_any_scale():
+    plain, raw = Warp(3, [0]), Warp(3, [0])
+    for values, warp in ((Y, plain), (1e4 * Y + 1e6, raw)):
+        model_of(X, values, None, None, warp).fit()
+    assert_close(raw.concentration0, plain.concentration0, rtol=0.01, atol=0)
+    assert abs(raw.concentration0.item() - 1) > 0.05
+
+
+def test_training_can_be_retried_from_the_priors(monkeypatch):
+    def retry(mll, **options):
+        sample_all_priors(mll.model)
+        return fit_gpytorch_mll(mll, **options)
+
+    monkeypatch.setattr(trainer, "fit_gpytorch_mll", retry)
+    model = model_of(X, TWO, covar_module=RBFKernel()).fit()
+    assert_close(model.posterior(T).mean[:, :1], hill(T), atol=0.15, rtol=0)
 
 
 def test_a_failed_training_warns_and_the_fit_goes_on(monkeypatch):

@@ -70,6 +70,12 @@ def test_twins_are_found(n, d, jitter):
     assert found[:n].tolist() == list(range(n)) and (found[n:] == found[:n]).double().mean() > 0.98
 
 
+def test_many_close_copies_are_twins_and_a_constant_input_parts_none():
+    X = points(12, 3).repeat(50, 1)
+    X = torch.cat([0 * X[:, :1], X + 1e-4 * torch.randn_like(X)], 1)
+    assert len(groups(X).unique()) <= 13  # The cut between two cells may part one group.
+
+
 @pytest.mark.parametrize(
     "X",
     [

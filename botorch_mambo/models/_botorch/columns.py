@@ -1,6 +1,7 @@
 """The model's data and transforms, cut into columns: one for each output and batch."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple, NoReturn
 
@@ -95,9 +96,9 @@ class ColumnsModule(GP, BatchedMultiOutputGPyTorchModel):
     def _outputs_last(self, vectors: Tensor) -> Tensor:
         return vectors.unsqueeze(-1) if self._num_outputs == 1 else vectors.mT
 
-    def _stacked(self, vectors: list[Tensor]) -> Tensor:
+    def _stacked(self, vectors: Sequence[Tensor]) -> Tensor:
         """A vector for each column, as one tensor with batch shape `_column_shape`."""
-        stacked = torch.stack(vectors).view(self._num_outputs, *self._data_batch, -1)
+        stacked = torch.stack(list(vectors)).view(self._num_outputs, *self._data_batch, -1)
         return stacked[0] if self._num_outputs == 1 else stacked.movedim(0, -2)
 
     def _set_transformed_inputs(self) -> None:
@@ -108,6 +109,28 @@ class ColumnsModule(GP, BatchedMultiOutputGPyTorchModel):
             "The data cannot be replaced. Use `condition_on_observations`, or build a new model "
             "and call `fit(warm_start=model)`."
         )
+
+    def _absorb_updates(self) -> None:
+        """Make the observations conditioned on into training rows."""
+        if self.batch_shape != self._data_batch:
+            raise UnsupportedError(
+                "A batch of fantasies cannot be refitted or cross-validated; use the base model."
+            )
+        for update in self._updates:
+            X, Y, Yvar = self._observed
+            noise: Any = update.noise.expand_as(update.Y)
+            new_Y = update.Y
+            if hasattr(self, "outcome_transform"):
+                untransform = partial(self.outcome_transform.untransform, X=update.X)
+                if Yvar is None or self._noise_is_transformed:
+                    new_Y = untransform(new_Y)[0]
+                else:
+                    new_Y, noise = untransform(new_Y, noise)
+            if Yvar is not None:
+                Yvar = join_rows([Yvar, noise.detach()], -2)
+            X, Y = join_rows([X, update.X.detach()], -2), join_rows([Y, new_Y.detach()], -2)
+            self._observed = Observed(X, Y, Yvar)
+        self._updates = ()
 
     def _require_unbatched(self, what: str, alternative: str) -> None:
         if self.batch_shape:

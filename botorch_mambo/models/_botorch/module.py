@@ -174,6 +174,7 @@ class AggregateModule(ColumnsModule):
         for name in ("covar_module", "mean_module"):
             if (module := self._modules.get(name)) is not None:
                 X = self._one_input()
+                make_ordinary(module)
                 check_module(name, module.to(X), X, self._column_shape)
         if "mean_module" in self._modules and self._options.mean != "constant":
             raise ValueError("`mean_module` takes the place of `mean`; pass one of them.")
@@ -188,6 +189,7 @@ class AggregateModule(ColumnsModule):
         X, Y, _ = self._observed
         if self._updates and likelihoods.is_fixed(self.likelihood):
             raise UnsupportedError("Set a known noise on the base model, before conditioning.")
+        make_ordinary(self.likelihood)
         likelihoods.check_likelihood(self.likelihood.to(X), self._column_shape, X.shape[-2])
         noise = self.likelihood.noise.detach()
         if likelihoods.is_fixed(self.likelihood):
@@ -238,6 +240,11 @@ class AggregateModule(ColumnsModule):
         return self._outputs_last(noise.expand(shape))
 
     # Moving and saving
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._anchor.is_inference():  # Copied or unpickled in inference mode.
+            make_ordinary(self)
 
     @outside_inference_mode()
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

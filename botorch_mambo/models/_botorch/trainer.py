@@ -16,7 +16,7 @@ from gpytorch.constraints import GreaterThan
 from gpytorch.kernels import Kernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from gpytorch.priors import LogNormalPrior
+from gpytorch.priors import LogNormalPrior, NormalPrior
 from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 from torch.nn import Module
@@ -52,12 +52,24 @@ class Trainer:
     def fit(self) -> None:
         if self._kernel is None and not (_learns(self._mean) or _learns(self._transform)):
             return
+        self._standardise()
         self._rows = _random.permutation(self._generator(), self._X, self._X.shape[-2])
         self._batch = SingleTaskGP.get_batch_dimensions(self._X, self._Y)[1]
         self._variance = float(self._Y.var(-2, correction=0).mean()) or 1.0
         transform = self._transform if _learns(self._transform) else None
         kernel = self._default_kernel() if self._kernel is None else self._kernel
         self._final = self._train(self._gp(self._rows, kernel, self._mean, transform))
+
+    def _standardise(self) -> None:
+        """BoTorch's defaults expect it. Go as far as no given module depends on the units of Y."""
+        if self._mean is not None:
+            return
+        self._Y = self._Y - self._Y.mean(-2, keepdim=True)
+        if self._kernel is None and (self._Yvar is not None or not is_customised(self._likelihood)):
+            spread = self._Y.std(-2, correction=0, keepdim=True)
+            spread = torch.where(spread > 0, spread, 1)
+            self._Y = self._Y / spread
+            self._Yvar = None if self._Yvar is None else self._Yvar / spread**2
 
     def kernel_at(self, place: Place, held: Tensor | None) -> tuple[Kernel, Tensor]:
         """One place's kernel and inferred noise, as learned without the `held` rows."""
@@ -114,8 +126,14 @@ class Trainer:
         # That floor would lose a kernel its weight on data without noise.
         least = 1e-8 if self._Y.dtype == torch.double else 1e-4
         limits = LogTransformedInterval(least * variance, 2 * variance, _TYPICAL_NOISE * variance)
-        prior = LogNormalPrior(math.log(_TYPICAL_NOISE * variance) + 3**2, 3.0)  # That is its mode.
-        return GaussianLikelihood(prior, limits, self._batch)
+        likelihood = GaussianLikelihood(None, limits, self._batch)
+        likelihood.register_prior(
+            "log_noise_prior",
+            NormalPrior(math.log(_TYPICAL_NOISE * variance), 3.0),
+            lambda own: own.noise.log(),
+            lambda own, value: own.initialize(noise=value.exp()),
+        )
+        return likelihood
 
     def _gp(self, rows: Tensor, kernel: Any, mean: Any, transform: Any = None) -> SingleTaskGP:
         rows = rows[:_MOST_ROWS].sort().values

@@ -29,7 +29,8 @@ def _mean_squared_slopes(aggregate: Aggregate) -> Tensor:
     has_inputs = data.X.shape == data.U.shape
     X = data.X[rows] if has_inputs else scaling.centre + scaling.width * data.U[rows]
     with torch.enable_grad():
-        (slopes,) = torch.autograd.grad(aggregate.mean(X.requires_grad_()).sum(), X)
+        # The second term is for a kernel without slopes, such as one of categories.
+        (slopes,) = torch.autograd.grad(aggregate.mean(X.requires_grad_()).sum() + 0 * X.sum(), X)
     return (slopes / scaling.y_std * scaling.width).square().mean(0)
 
 

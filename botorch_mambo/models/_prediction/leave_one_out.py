@@ -18,7 +18,7 @@ class LeaveOneOut(NamedTuple):
 
 
 @torch.no_grad()
-def moments_without(aggregate: Aggregate, rows: Tensor) -> tuple[Tensor, Tensor]:
+def _moments_without(aggregate: Aggregate, rows: Tensor) -> tuple[Tensor, Tensor]:
     """The residual and the variance of f at each of `rows`, in the units of y."""
     data, learned = aggregate.data, aggregate.learned
     residual, variance = torch.zeros_like(data.y[rows]), torch.zeros_like(data.y[rows])
@@ -29,11 +29,18 @@ def moments_without(aggregate: Aggregate, rows: Tensor) -> tuple[Tensor, Tensor]
     return residual, variance
 
 
+def every_row_left_out(aggregate: Aggregate) -> tuple[Tensor, Tensor]:
+    """The residuals and the variances of f, in the units of the targets."""
+    y, scale = aggregate.data.y, aggregate.learned.scaling.y_std
+    residual, variance = _moments_without(aggregate, torch.arange(len(y), device=y.device))
+    return scale * residual, scale**2 * variance
+
+
 def leave_one_out(aggregate: Aggregate, most: int) -> LeaveOneOut:
     """Predictions of a fixed sample of the rows."""
     data, learned = aggregate.data, aggregate.learned
     rows = _random.permutation(_random.make_generator(0), data.y, len(data))[:most]
-    residual, variance = moments_without(aggregate, rows)
+    residual, variance = _moments_without(aggregate, rows)
     mean, scale = learned.scaling.y_mean, learned.scaling.y_std
     observed = mean + scale * (data.y + data.prior_mean)[rows]
     sd = (variance + data.noise[rows] + learned.nugget).sqrt()
