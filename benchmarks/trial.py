@@ -1,5 +1,6 @@
 """One run of one method: counts its calls, times it and scores its recommendations."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,8 +15,16 @@ CHECKPOINTS = (80, 120, 160, 200, 280, 360, 480, 600, 720, 880)
 class Trial:
     """A method sees the problem only through `observe`, and answers through `recommend`."""
 
-    def __init__(self, problem: Problem, budget: int, seed: int, device: str = "cpu") -> None:
-        self.dim, self.active_dim = problem.dim, problem.active_dim
+    def __init__(
+        self,
+        problem: Problem,
+        budget: int,
+        seed: int,
+        device: str = "cpu",
+        checkpoints: Sequence[int] = CHECKPOINTS,
+    ) -> None:
+        self.dim, self.active_dim, self.levels = problem.dim, problem.active_dim, problem.levels
+        self._checkpoints = sorted({*checkpoints, budget})
         self.budget, self.seed = budget, seed
         self.bounds = torch.tensor([[0.0], [1.0]], dtype=torch.double, device=device).repeat(
             1, self.dim
@@ -50,9 +59,12 @@ class Trial:
         for checkpoint in self._open_checkpoints(self.calls)[-1 if only_last else 0 :]:
             self._answers[checkpoint] = x.detach().cpu().clone()
 
+    def true_score(self, x: Tensor) -> float:
+        """For reference figures only; no optimiser may call it."""
+        return self._problem.score(x.cpu())
+
     def _open_checkpoints(self, calls: int) -> list[int]:
-        due = sorted({*CHECKPOINTS, self.budget})
-        return [c for c in due if c <= calls and c not in self._answers]
+        return [c for c in self._checkpoints if c <= calls and c not in self._answers]
 
     def summary(self) -> dict[str, Any]:
         seconds = clock() - self._started

@@ -16,3 +16,4 @@ class Problem:
     score: Callable[[Tensor], float]  # regret where the optimum is known, else the mean value
     test_score: Callable[[Tensor], float] | None = None
     offset: float = 0.0  # the mean value less the score
+    levels: int | None = None  # Every input is a whole number below this, in cells of equal width.

@@ -1,8 +1,12 @@
-"""Real simulators: SimOpt's activity network and MuJoCo's HalfCheetah."""
+"""Real simulators: three of SimOpt's, and MuJoCo's HalfCheetah."""
 
 import itertools
+import random
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from statistics import fmean
+from types import SimpleNamespace
 
 import numpy as np
 from torch import Tensor
@@ -39,6 +43,47 @@ def activity_network(seed: int) -> Problem:
         return float(network.replicate(means).objectives[0].value())
 
     return _simulator(len(arcs), simulate, seed, 200)
+
+
+def _whole(x: Tensor, levels: int) -> list[int]:
+    return (x * levels).long().clamp(0, levels - 1).tolist()
+
+
+def hotel(seed: int) -> Problem:
+    """Minus the revenue in HOTEL-1: 56 booking limits from 0 to 100."""
+    from simopt.models.hotel import Hotel
+
+    model = Hotel()
+    rates = np.array(model.factors["lambda"])[:, None]
+    arrivals = 10 * round(168 * rates.sum())
+
+    def simulate(x: Tensor, stream: int) -> float:
+        # The model draws some 100,000 gaps one by one, product by product. Bulk draws of the
+        # same distribution make a call many times quicker.
+        gaps = np.random.default_rng(stream).exponential(size=(len(rates), arrivals)) / rates
+        model.arrival_model = SimpleNamespace(random=partial(next, iter(gaps.ravel().tolist())))
+        model.factors["booking_limits"] = _whole(x, 101)
+        return -float(model.replicate()[0]["revenue"])
+
+    return replace(_simulator(len(rates), simulate, seed, 50), levels=101)
+
+
+def newsvendor(seed: int) -> Problem:
+    """Minus the profit in DYNAMNEWS-1: stocks from 0 to 15 of 30 products, for 100 customers."""
+    from simopt.models.dynamnews import DynamNews
+
+    rng = np.random.default_rng(30)
+    price = rng.uniform(6, 14, 30)
+    factors = {"num_prod": 30, "num_customer": 100, "init_level": [3] * 30, "price": list(price)}
+    factors |= {"cost": list(price * rng.uniform(0.3, 0.8, 30))}
+    model = DynamNews(factors | {"c_utility": list(rng.uniform(6, 9, 30))})
+
+    def simulate(x: Tensor, stream: int) -> float:
+        model.factors["init_level"] = np.array(_whole(x, 16))
+        model.before_replicate([random.Random(stream)])
+        return -float(model.replicate()[0]["profit"])
+
+    return replace(_simulator(30, simulate, seed, 100), levels=16)
 
 
 def half_cheetah(seed: int) -> Problem:
