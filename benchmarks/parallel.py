@@ -1,8 +1,11 @@
-"""How busy eight workers stay on an objective that sleeps for 2 to 6 seconds, at d = 100."""
+"""How busy the workers stay on an objective that sleeps, at d = 100."""
 
 import random
 import time
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 
 from torch import Tensor
 
@@ -10,24 +13,52 @@ from benchmarks.harness import run_cases
 from botorch_mambo import minimize
 from botorch_mambo.test_functions import Hartmann6
 
-WORKERS, CALLS = 8, 240
+_THREADS_PER_DASK_WORKER = 16
 
 
-def busy_share(device: str) -> dict:
-    problem, naps = Hartmann6().to(device), []
+@contextmanager
+def dask_executor(workers: int) -> Iterator[Executor]:
+    from distributed import Client
+
+    from benchmarks.cluster import local_cluster
+
+    count = workers // _THREADS_PER_DASK_WORKER
+    with (
+        local_cluster(count, _THREADS_PER_DASK_WORKER, False) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client.get_executor()
+
+
+def busy_share(
+    device: str, workers: int, calls: int, naps: tuple[float, float], dask: bool = False
+) -> dict:
+    """Wall time runs from the call of `minimize` to its return, the last fit included."""
+    problem = Hartmann6().to(device)
+
+    def nap_of(seed: int) -> float:
+        return random.Random(seed).uniform(*naps)
 
     def objective(x: Tensor, seed: int) -> float:
-        nap = random.Random(seed).uniform(2, 6)
-        naps.append(nap)
-        time.sleep(nap)
+        time.sleep(nap_of(seed))
         return float(problem(x))
 
-    started = time.perf_counter()
-    with ThreadPoolExecutor(WORKERS) as pool:
-        minimize(objective, problem.bounds, CALLS, seed=0, progress=False, executor=pool)
-    seconds = time.perf_counter() - started
-    return {"busy": sum(naps) / WORKERS / seconds, "seconds": seconds}
+    with (dask_executor if dask else ThreadPoolExecutor)(workers) as executor:
+        started = time.perf_counter()
+        result = minimize(objective, problem.bounds, calls, 0, progress=False, executor=executor)
+        seconds = time.perf_counter() - started
+    return {
+        "busy": sum(nap_of(call.seed) for call in result.history) / workers / seconds,
+        "seconds": seconds,
+        "regret": float(problem.evaluate_true(result.x) - problem.optimal_value),
+    }
 
 
 if __name__ == "__main__":
-    run_cases(__doc__, "parallel", {"threads": busy_share})
+    many = partial(busy_share, workers=64, calls=3000, naps=(5, 15))
+    cases = {
+        "threads": partial(busy_share, workers=8, calls=240, naps=(2, 6)),
+        "64-threads": many,
+        "64-dask": partial(many, dask=True),
+    }
+    run_cases(__doc__, "parallel", cases)

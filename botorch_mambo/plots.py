@@ -1,6 +1,6 @@
 """Pictures of a run and its model. Each function draws on `ax`, or on new axes, and returns it."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -39,6 +39,10 @@ def _model_of(source: Any) -> AggregatedEmbeddedGP:
     return source.model if isinstance(source, Result) else source
 
 
+def _listed(x: Any) -> list[Any]:
+    return list(x.values()) if isinstance(x, dict) else x.tolist()
+
+
 def _cloud(count: int) -> dict[str, Any]:
     """Dots that get smaller and fainter as they crowd."""
     size = float(np.clip(3000 / count, 2, 14))
@@ -69,10 +73,16 @@ def plot_importance(source: Result | AggregatedEmbeddedGP, ax: Any = None, *, to
     check_count("top", top, 1)
     ax = _axes(ax, title="Input importance", xlabel="share of the variation")
     importance, disagreement = map(_array, _model_of(source).feature_importance())
+    names = [f"x{i}" for i in range(len(importance))]
+    if isinstance(source, Result):
+        shares = cast(Result, source).importance
+        names, importance = list(shares), np.array(list(shares.values()))
+        if len(disagreement) != len(names):  # The submodels know columns, not a `Choice`.
+            disagreement = np.zeros(len(names))
     order = np.argsort(-importance)
     shown, rest = np.split(order, [min(top, max(1, (importance > 1e-3).sum()))])
     lines = np.minimum(disagreement, importance)[shown], disagreement[shown]
-    ax.barh([f"x{i}" for i in shown], importance[shown], xerr=lines)
+    ax.barh([names[i] for i in shown], importance[shown], xerr=lines)
     if len(rest):
         ax.barh(f"other {len(rest):,}", importance[rest].sum(), color="0.6")
     ax.yaxis.set_inverted(True)
@@ -129,7 +139,7 @@ def plot_replications(result: Result, ax: Any = None) -> Any:
     means = np.bincount(point, [e.value for e in valid]) / counts
     ranks = 1 + (means if result.direction == "minimize" else -means).argsort().argsort()
     ax.scatter(ranks, counts, s=14, linewidths=0, rasterized=True, label="points")
-    chosen = np.array([valid[i].x.tolist() == result.x.tolist() for i in first])
+    chosen = np.array([_listed(valid[i].x) == _listed(result.x) for i in first])
     ax.scatter(ranks[chosen], counts[chosen], color="C3", marker="*", s=120, label="result")
     ax.set(xscale="log", ylim=(0, 1.25 * counts.max()))
     ax.yaxis.get_major_locator().set_params(integer=True)
@@ -137,35 +147,57 @@ def plot_replications(result: Result, ax: Any = None) -> Any:
     return ax
 
 
-def plot_slice(result: Result, ax: Any = None, *, index: int | None = None) -> Any:
-    """The weighted submodels and the aggregate along input `index`, through the best point.
+def plot_slice(result: Result, ax: Any = None, *, index: int | str | None = None) -> Any:
+    """The weighted submodels and the aggregate along one input, through the best point.
 
-    By default the input is the most important one.
+    `index` is the input's position or name; by default it is the most important one.
     """
-    model = result.model
-    (X,) = model.train_inputs
+    owners = [column[0] for column in result.columns]
+    names = list(dict.fromkeys(owners))
     if index is None:
-        index = int(model.feature_importance().importance.argmax())
-    if index not in range(X.shape[1]):
-        raise ValueError(f"`index` is {index!r}; pass an input position, 0 to {X.shape[1] - 1}.")
-    ax = _axes(ax, title="Slice through the best point", xlabel=f"x{index}", ylabel="objective")
-    low, high = float(X[:, index].min()), float(X[:, index].max())
-    grid = np.linspace(low, high, 150)
-    if index in getattr(getattr(model, "input_transform", None), "indices", ()):
-        grid = np.geomspace(low, high, 150)
-        ax.set_xscale("log")
-    line = X.new_tensor(result.x.tolist()).repeat(len(grid), 1)
-    line[:, index] = X.new_tensor(grid)
+        index = int(np.argmax(list(result.importance.values())))
+    if index not in names and index not in range(len(names)):
+        raise ValueError(
+            f"`index` is {index!r}; pass an input's name, or its position, 0 to {len(names) - 1}."
+        )
+    index = names.index(index) if isinstance(index, str) else index
+    ax = _axes(ax, title="Slice through the best point", xlabel=names[index], ylabel="objective")
+    model, columns = result.model, [i for i, name in enumerate(owners) if name == names[index]]
+    best = result.encode(result.x)
+    is_choice = len(result.columns[columns[0]]) > 1
+    grid: np.ndarray
+    if is_choice:
+        grid, values = np.arange(float(len(columns))), np.eye(len(columns))
+        ax.set_xticks(grid, [str(result.columns[column][1]) for column in columns])
+        at = float(best[0, columns].argmax())
+    else:
+        grid = _grid_along(model, columns[0], ax)
+        values, at = grid[:, None], float(best[0, columns[0]])
+    line = best.repeat(len(grid), 1)
+    line[:, columns] = best.new_tensor(values)
     view, weights = ModelView(model), _array(model.weights)
     submodels = view.submodels()
+    # Options have no order, so no line joins them.
+    thin = {"marker": "_", "linestyle": ""} if is_choice else {"linewidth": 1.2, "linestyle": "--"}
     for i in np.argsort(-weights)[: min(np.count_nonzero(weights), 6)].tolist():
-        own = view.submodel_mean(i, line)
         label = f"{i}: {submodels[i].embedding}, weight {weights[i]:.2f}"
-        ax.plot(grid, _array(own), linewidth=1.2, linestyle="--", label=label, zorder=3)
+        ax.plot(grid, _array(view.submodel_mean(i, line)), label=label, zorder=3, **thin)
     posterior = model.posterior(line)
     mean, half = _array(posterior.mean), 1.96 * _array(posterior.variance) ** 0.5
-    ax.fill_between(grid, mean - half, mean + half, color="0.85")
-    ax.plot(grid, mean, color="black", linewidth=2, label="aggregate, 95%")
-    ax.plot(float(result.x[index]), result.mean, "*", color="C3", markersize=12, zorder=4)
+    if is_choice:
+        ax.vlines(grid, mean - half, mean + half, color="0.85", linewidth=8)
+    else:
+        ax.fill_between(grid, mean - half, mean + half, color="0.85")
+    ax.plot(grid, mean, "o" if is_choice else "-", color="black", lw=2, label="aggregate, 95%")
+    ax.plot(at, result.mean, "*", color="C3", markersize=12, zorder=4)
     ax.legend(fontsize="small")
     return ax
+
+
+def _grid_along(model: AggregatedEmbeddedGP, column: int, ax: Any) -> np.ndarray:
+    """Values across the data's range in a column, on the scale that the model has for it."""
+    seen = _array(model.train_inputs[0][:, column]).tolist()
+    if column in getattr(getattr(model, "input_transform", None), "indices", ()):
+        ax.set_xscale("log")
+        return np.geomspace(min(seen), max(seen), 150)
+    return np.linspace(min(seen), max(seen), 150)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import torch
 
-from botorch_mambo import plots
+from botorch_mambo import Choice, plots
 from tests.helpers import fitted, noisy_bowl, run
 
 
@@ -63,3 +63,20 @@ def test_the_slice_is_the_posterior(result):
     X[:, 0] = torch.tensor(grid)
     np.testing.assert_allclose(mean, result.model.posterior(X).mean[:, 0])
     assert grid[mean.argmin()] == pytest.approx(0.3, abs=0.08)
+
+
+def test_named_inputs_and_choices():
+    def objective(p):
+        return (p["rate"] - 0.3) ** 2 + 2 * (p["rule"] == "lifo")
+
+    bounds = {"rule": Choice("fifo", "lifo"), "rate": (0, 1)}
+    result = run(objective, bounds, 12, initial_points=10)
+    ax = plots.plot_importance(result)
+    assert ax.get_yticklabels()[0].get_text() == "rule"
+    assert ax.patches[0].get_width() == pytest.approx(result.importance["rule"])
+    assert len(plots.plot_replications(result).collections[1].get_offsets()) == 1
+    assert plots.plot_slice(result, index="rate").get_xlabel() == "rate"
+    ax = plots.plot_slice(result)
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["fifo", "lifo"]
+    (line,) = [each for each in ax.lines if "aggregate" in each.get_label()]
+    assert np.diff(line.get_ydata())[0] == pytest.approx(2, abs=0.5)

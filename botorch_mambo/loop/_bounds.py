@@ -11,8 +11,8 @@ from botorch_mambo._arguments import as_floats
 from botorch_mambo.loop._choice import Choice
 from botorch_mambo.loop._tables import find_column, is_frame
 
-_LOW = ("low", "lower", "min", "minimum", "lb", "lo", "lower_bound", "lower bound")
-_HIGH = ("high", "upper", "max", "maximum", "ub", "hi", "upper_bound", "upper bound")
+_LOW = ("low", "lower", "min", "minimum", "lb", "lo", "lower_bound")
+_HIGH = ("high", "upper", "max", "maximum", "ub", "hi", "upper_bound")
 _NAME = ("name", "parameter", "input", "variable")
 _FORMS = "pass a 2 x d array or tensor, a list of (low, high) tuples, or a dict of them by name"
 

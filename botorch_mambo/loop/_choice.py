@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from botorch_mambo._arguments import is_missing
+from botorch_mambo.loop._tables import plain_text
 
 # What pandas reads as an empty cell.
 _READ_AS_MISSING = {"none", "null", "na", "n/a", "nan", ""}
@@ -59,7 +60,7 @@ def option_of(label: Any) -> Any:
 
 def _spelling(value: Any) -> str:
     """What is left of a value after a trip through a spreadsheet."""
-    text = " ".join(str(value).split()).casefold()
+    text = plain_text(value)
     try:
         return repr(float(text))
     except ValueError:

@@ -1,10 +1,9 @@
 """Keeping an executor's workers busy, and storing their values, while the planner thinks."""
 
 import math
-import threading
 import time
 from collections import deque
-from concurrent.futures import BrokenExecutor, Future
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from contextlib import suppress
 
 from botorch_mambo.loop._run import Plan
@@ -27,7 +26,9 @@ class Dispatcher:
     def __init__(self, runner: Runner, workers: Workers) -> None:
         self._runner, self._run, self._workers = runner, runner.run, workers
         self._flights = Flights(workers, runner.task_of, runner.call_timeout)
+        self._thinker = ThreadPoolExecutor(1, "planner")
         self._planning: Future[Plan] | None = None
+        self._plan_started = 0.0
         self._plan_seconds: deque[float] = deque([0.0], maxlen=30)
         self._nothing_at: int | None = None  # the number of calls when a plan last came out empty
 
@@ -86,33 +87,22 @@ class Dispatcher:
         return min(wanted, self._runner.calls_left // 2)
 
     def _start_plan(self, q: int) -> None:
-        planning: Future[Plan] = Future()
-
-        def think() -> None:
-            started = time.monotonic()
-            try:
-                plan = self._run.plan(q)
-                self._plan_seconds.append(time.monotonic() - started)
-                planning.set_result(plan)
-            except BaseException as error:
-                planning.set_exception(error)
-            self._flights.news.set()
-
         self._run.ledger.freeze()
-        threading.Thread(target=think, name="planner", daemon=True).start()
-        self._planning = planning
+        self._plan_started = time.monotonic()
+        self._planning = self._thinker.submit(self._run.plan, q)
+        self._planning.add_done_callback(lambda _: self._flights.news.set())
 
     def _take_plan(self, planning: Future[Plan]) -> None:
         seen, self._planning = len(self._run.ledger.calls), None
         self._run.ledger.thaw()
+        self._plan_seconds.append(time.monotonic() - self._plan_started)
         plan = planning.result()
         self._nothing_at = None if plan.steps else seen
         self._runner.enqueue(self._run.place(plan))
 
     def _drop_plan(self) -> None:
         """Let a plan under way end, since the result needs the planner. Nothing of it is stored."""
-        if self._planning is not None:
-            self._planning.exception()
+        self._thinker.shutdown()
         self._run.ledger.thaw()
 
     def _store_quietly(self, job: Job, finished: Finished) -> None:

@@ -2,12 +2,13 @@
 
 import warnings
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from botorch.exceptions.warnings import BotorchWarning
 
-from botorch_mambo._arguments import as_floats
+from botorch_mambo._arguments import as_floats, is_missing
 from botorch_mambo.loop._box import Box
 from botorch_mambo.loop._history import BOOKKEEPING, Evaluation, unused_label
 from botorch_mambo.loop._inputs import check_points, read_rows
@@ -17,6 +18,7 @@ from botorch_mambo.loop._tables import (
     as_table,
     find_column,
     is_frame,
+    label_key,
     no_such_column,
     read_numbers,
 )
@@ -123,15 +125,15 @@ def _read_columns(
 
 def _recorded_names(table: Table, goal: Goal) -> list[str]:
     """The other columns of numbers, less sems and the row numbers that `to_csv` writes."""
-    limited = {find_column("X", table, name) for name in goal.limited}
+    taken = {label_key(name) for name in goal.limited}
+    taken |= {label_key(f"{label_key(label)}_sem") for label in table}
     return [
         label
         for label, column in table.items()
         if isinstance(label, str)
-        and label not in limited
+        and label_key(label) not in taken
         and not label.startswith("Unnamed:")
-        and not (label.endswith("_sem") and label.removesuffix("_sem") in table)
-        and np.asarray(column[:1] if isinstance(column, list) else column).dtype.kind in "biuf"
+        and all(isinstance(cell, Real) or is_missing(cell) for cell in column)
     ]
 
 

@@ -1,6 +1,7 @@
 """Reading the points that users hand to the loop."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Sized
 from typing import Any
 
@@ -17,6 +18,7 @@ from botorch_mambo.loop._tables import (
     find_column,
     is_blank,
     is_frame,
+    label_key,
     length_of,
     no_such_column,
     read_numbers,
@@ -75,9 +77,12 @@ def _table_by_position(name: str, X: Any, box: Box) -> Table:
 
 def _input_labels(name: str, table: Table, box: Box) -> dict[int, Any]:
     """The column of each input that the table has."""
-    spare = dict.fromkeys(table.keys() - set(box.names))
+    names = set(box.names)
+    alike: defaultdict[str, list[Any]] = defaultdict(list)
+    for label in table:
+        alike[label_key(label)] += [] if label in names else [label]
     found = {
-        i: wanted if wanted in table else find_column(name, spare, wanted)
+        i: wanted if wanted in table else find_column(name, alike[label_key(wanted)], wanted)
         for i, wanted in enumerate(box.names)
     }
     return {i: label for i, label in found.items() if label is not None}

@@ -6,17 +6,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from botorch_mambo.loop._box import Box
-from botorch_mambo.loop._history import Evaluation, History
+from botorch_mambo.loop._history import History
 from botorch_mambo.loop._inputs import read_points
 from botorch_mambo.models import AggregatedEmbeddedGP
 
-# Pickled results name `Evaluation` and `History` by this module.
-__all__ = ["Evaluation", "History", "Result"]
-
 _MAX_SHOWN = 6
+_SWAPS = 256
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -56,9 +55,13 @@ class Result:
         return self._make_model()
 
     @property
-    def columns(self) -> list[str]:
-        """The input that each column of `model` belongs to. A `Choice` has one for each option."""
-        return [self._box.names[i] for i in self._box.column_inputs]
+    def columns(self) -> list[tuple[Any, ...]]:
+        """What each column of `model` holds: `(name,)`, or `(name, option)` for a `Choice`."""
+        columns: list[tuple[Any, ...]] = []
+        for i, name in enumerate(self._box.names):
+            choice = self._box.choices.get(i)
+            columns += [(name, option) for option in choice.options] if choice else [(name,)]
+        return columns
 
     def encode(self, X: Any) -> Tensor:
         """Rows for `model`, from one or more points in any form that `x0` takes."""
@@ -67,9 +70,11 @@ class Result:
     @property
     def importance(self) -> dict[str, float]:
         """Each input's share of the variation in `model`, by name."""
-        shares = self.model.feature_importance().importance.flatten().tolist()
-        totals = np.bincount(self._box.column_inputs, shares)
-        return dict(zip(self._box.names, totals.tolist(), strict=True))
+        if self._box.choices:
+            shares = _swap_importance(self.model, self._box.column_inputs)
+        else:
+            shares = self.model.feature_importance().importance.flatten()
+        return dict(zip(self._box.names, shares.tolist(), strict=True))
 
     def __repr__(self) -> str:
         word = "minimum" if self.direction == "minimize" else "maximum"
@@ -98,6 +103,24 @@ class Result:
             + (f"; stopped by {self.stop_reason}" if self.stop_reason else "")
         )
         return "\n  ".join(lines)
+
+
+@torch.no_grad()
+def _swap_importance(model: AggregatedEmbeddedGP, column_inputs: np.ndarray) -> Tensor:
+    """Shares of the squared change when an input takes another row's value.
+
+    The model's own measure rests on slopes, and there are none between options.
+    """
+    (X,), generator = model.train_inputs, np.random.default_rng(0)
+    rows, donors = (X[generator.integers(len(X), size=_SWAPS).tolist()] for _ in range(2))
+    inputs = torch.as_tensor(column_inputs, device=X.device)
+    before = model.posterior(rows.unsqueeze(1)).mean
+    changes = [
+        model.posterior(donors.where(inputs == i, rows).unsqueeze(1)).mean - before
+        for i in range(column_inputs[-1] + 1)
+    ]
+    squares = torch.stack(changes).flatten(1).square().mean(1) + torch.finfo(X.dtype).tiny
+    return squares / squares.sum()
 
 
 def _brief(value: Any) -> str:

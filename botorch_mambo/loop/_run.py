@@ -27,7 +27,7 @@ from botorch_mambo.running._run_file import refusal
 _MAX_SHOWN = 200
 
 
-@dataclass(frozen=True)
+@dataclass
 class Setup:
     """What the user asked for, checked. `search` holds the arguments of `Options.of` by name."""
 
@@ -39,6 +39,14 @@ class Setup:
     starts: np.ndarray
     initial_points: int | None
     search: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        self.options = options = Options.of(**self.search)
+        box = self.space.box
+        self.design_size = options.design_size(
+            self.initial_points, int(box.free.sum()), len(self.starts)
+        )
+        check_size("budget", options.budget or self.design_size, box.dim, box.like)
 
     def problem(self) -> dict[str, Any]:
         """The settings that a stored run must share."""
@@ -76,15 +84,12 @@ class Run:
 
     def __init__(self, setup: Setup, storage: Storage | None, stored: Stored | None) -> None:
         self.space, self.goal, self.storage = setup.space, setup.goal, storage
-        self.options = options = Options.of(**setup.search)
-        space, starts = self.space, setup.starts
-        size = options.design_size(setup.initial_points, int(space.box.free.sum()), len(starts))
-        check_size("budget", options.budget or size, space.dim, space.like)
+        self.options, space, starts = setup.options, setup.space, setup.starts
         given = {"options": describe(setup.search), "points_as": space.box.presentation()}
         self._late_starts = starts[:0]
         if stored is None:
             settings = {"seed": secrets.randbits(32)} | setup.problem() | given
-            settings |= {"initial_points": size, "x0": starts.tolist()}
+            settings |= {"initial_points": setup.design_size, "x0": starts.tolist()}
             settings |= {"infeasible": [], "slow": False}
             stored = Stored(
                 settings, Ledger(SIGNS[setup.direction], space.dim, settings["seed"]), None
@@ -100,7 +105,7 @@ class Run:
         self.planner = Planner(
             self.ledger,
             space,
-            options,
+            self.options,
             self._settings["seed"],
             self._settings["initial_points"],
             np.array(self._settings["x0"]).reshape(-1, space.dim),
@@ -207,8 +212,9 @@ class Run:
             stream = 0 if self._settings["common_seeds"] else None
             return Plan([Step(x, each, INITIAL, stream) for x in starts])
         with torch.no_grad():
-            steps, best = self.planner.plan(q)
-            return Plan(steps, best, None if self.storage is None else self.planner.state())
+            steps, (best, sem) = self.planner.plan(q)
+            state = None if self.storage is None else self.planner.state()
+        return Plan(steps, (float(best), float(sem)), state)
 
     def place(self, plan: Plan) -> list[int]:
         """Enter a plan's requests, and store them together with the state that it left."""

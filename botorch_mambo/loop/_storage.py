@@ -14,13 +14,9 @@ from botorch_mambo.running._run_file import (
     FileBusy,
     Row,
     RunFile,
-    StorageError,
     Tables,
     refusal,
 )
-
-# Pickled errors name `StorageError` by this module.
-__all__ = ["SIGNS", "Storage", "StorageError", "Stored", "decode"]
 
 SIGNS = {"minimize": 1, "maximize": -1}
 _FORMAT_1_SETTINGS: dict[str, Any] = {

@@ -47,10 +47,15 @@ def length_of(table: Table) -> int:
     return len(next(iter(table.values()), ()))
 
 
-def _plain(text: Any) -> str:
+def plain_text(text: Any) -> str:
     """Without the case, spaces and byte-order mark that a spreadsheet may add."""
     text = unicodedata.normalize("NFKC", str(text)).replace("\ufeff", "")
     return " ".join(text.split()).casefold()
+
+
+def label_key(label: Any) -> str:
+    """The same for "cost_sem" and "Cost Sem"."""
+    return plain_text(label).replace("_", " ")
 
 
 def find_column(name: str, labels: Iterable[Any], *wanted: str) -> Any:
@@ -58,7 +63,7 @@ def find_column(name: str, labels: Iterable[Any], *wanted: str) -> Any:
     for word in wanted:
         if word in labels:
             return word
-        alike = [label for label in labels if _plain(label) == _plain(word)]
+        alike = [label for label in labels if label_key(label) == label_key(word)]
         if len(alike) > 1:
             raise ValueError(f"`{name}` has the columns {alike}; keep one, named {word!r}.")
         if alike:
@@ -77,7 +82,7 @@ def no_such_column(name: str, table: Table, wanted: str, fix: str) -> ValueError
 
 
 def is_blank(cell: Any) -> bool:
-    return is_missing(cell) or (isinstance(cell, str) and not _plain(cell))
+    return is_missing(cell) or (isinstance(cell, str) and not plain_text(cell))
 
 
 def read_numbers(name: str, label: Any, column: Any) -> np.ndarray:
@@ -93,7 +98,7 @@ def read_numbers(name: str, label: Any, column: Any) -> np.ndarray:
 def _read_cell(name: str, label: Any, row: int, cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
-    text = _plain(cell).replace("\N{MINUS SIGN}", "-")
+    text = plain_text(cell).replace("\N{MINUS SIGN}", "-")
     if text in _NO_NUMBER or text in _SHEET_ERRORS:
         return np.nan
     try:

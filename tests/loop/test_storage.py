@@ -6,22 +6,20 @@ import shutil
 import signal
 import sqlite3
 import threading
+import time
 from contextlib import closing
 
 import numpy as np
 import pytest
+from botorch.exceptions import BotorchWarning
 
-from botorch_mambo import MamBO, StorageError
+from botorch_mambo import MamBO, StorageError, load_result
+from botorch_mambo.loop._mambo import OpenLoop
 from tests.helpers import BOX, SAMPLES, drive, noisy_bowl, run, trace
 
 # Children start from a server that has imported torch once.
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["tests.helpers"])
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "run.db"
 
 
 def in_child(function, *arguments):
@@ -34,6 +32,11 @@ def in_child(function, *arguments):
 def stored_calls(path):
     with closing(sqlite3.connect(path)) as database:
         return database.execute("SELECT count(*) FROM calls").fetchone()[0]
+
+
+def rows_of(path, table, width):
+    with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as database:
+        return [row[:width] for row in database.execute(f"SELECT * FROM {table}")]
 
 
 def run_until_killed(path, call, delay):
@@ -124,6 +127,7 @@ def test_another_problem_is_refused(path, other):
         ("PRAGMA user_version = 3", "format 3.*Upgrade"),
         ("PRAGMA application_id = 7", "another program"),
         ("UPDATE calls SET value = 1 WHERE id = 3", "damaged"),
+        ("UPDATE calls SET sem = 1 WHERE id = 3", "damaged"),
         ("DELETE FROM requests WHERE id = 2", "damaged"),
         ("DELETE FROM settings", "damaged"),
         ("DROP TABLE points", "damaged"),
@@ -163,14 +167,16 @@ def expect_a_lock(path):
 
 def test_a_second_writer_is_refused(path):
     with MamBO(BOX, storage=path) as loop:
-        expect_a_lock(path)
+        shutil.copytree(path.parent, path.parent / "copy", ignore=lambda *_: ["copy"])
+        (link := path.with_name("link.db")).symlink_to(path)
+        expect_a_lock(link)
         assert in_child(expect_a_lock, path) == 0
         drive(loop, asks=2)
-    assert stored_calls(path) == 4
+    assert stored_calls(path) == loop.result().n_evaluations
 
 
 def fill_the_disk(path):
-    loop = drive(MamBO(BOX, storage=path), asks=2)
+    loop = drive(MamBO(BOX, storage=path, replications=2), asks=2)
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (path.stat().st_size, limits[1]))
@@ -187,9 +193,71 @@ def test_a_full_disk_loses_nothing(path):
 
 def test_format_1_sample_opens_whole_and_goes_on(path):
     shutil.copy(SAMPLES / "run_v1.db", path)
-    with MamBO(BOX, storage=path) as loop:
+    with OpenLoop(BOX, storage=path) as loop:
         history = loop.result().history
         assert len(history) == 21 and history[0].stage == "added" and np.isnan(history[-1].value)
         assert history[0].x.tolist() == [0.25, 0.5, 0.75] and history[0].value == 0.125
-        assert loop.pending and loop._run.planner.surrogate.fit is not None
+        assert loop.pending and loop.run.planner.state() is not None
+        loop.add([0.25, 0.5, 0.75], [0.125])
+    assert rows_of(path, "calls", 5) == rows_of(SAMPLES / "run_v1.db", "calls", 5)
+    with closing(sqlite3.connect(path)) as database:
+        assert database.execute("PRAGMA user_version").fetchone() == (2,)
     assert trace(run(budget=40, storage=path))[:21] == trace(loop.result())
+
+
+def test_format_1_is_migrated_only_by_a_run_that_may_write(path):
+    shutil.copy(SAMPLES / "run_v1.db", path)
+    assert_refused(path, "other `common_seeds`", common_seeds=True)
+    history = load_result(path).history
+    assert path.read_bytes() == (SAMPLES / "run_v1.db").read_bytes()
+    made = [e for e in history if e.stage != "added" and not np.isnan(e.value)]
+    assert len(history) == 21 and [noisy_bowl(e.x, e.seed) for e in made] == [e.value for e in made]
+
+
+def test_a_reader_that_holds_on_delays_values_but_loses_none(path, monkeypatch):
+    monkeypatch.setattr("botorch_mambo.loop._storage._BRIEF_PATIENCE", 0.01)
+    with MamBO(BOX, storage=path, replications=3) as loop:
+        request = loop.ask()[0]
+        with closing(sqlite3.connect(path, isolation_level=None)) as reader:
+            reader.execute("BEGIN")
+            reader.execute("SELECT * FROM calls").fetchall()
+            with pytest.warns(BotorchWarning, match="keeps .* locked"):
+                loop.tell(request, 1.0)
+        loop.tell(request, 2.0)
+        assert stored_calls(path) == 2
+
+
+def test_a_writer_that_gets_past_the_lock_replaces_nothing(path):
+    first = MamBO(BOX, storage=path, replications=2)
+    request = first.ask()[0]
+    os.remove(f"{path}.lock")
+    with MamBO(BOX, storage=path) as second:
+        second.tell(request.id, 222.0)
+    with pytest.raises(StorageError, match="written to by another run"):
+        first.tell(request, 111.0)
+    assert [e.value for e in load_result(path).history] == [222]
+    assert [e.value for e in first.result().history] == [111]
+
+
+def leave_an_orphan(path):
+    loop = MamBO(BOX, storage=path)
+    loop.ask()
+    started, signal_start = os.pipe()
+    if not os.fork():
+        os.write(signal_start, b".")
+        for _ in range(600):
+            time.sleep(0.1)
+            if path.with_suffix(".done").exists():
+                break
+        os._exit(0)
+    os.read(started, 1)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def test_a_forked_worker_that_outlives_its_driver_does_not_keep_the_lock(path):
+    try:
+        assert in_child(leave_an_orphan, path) == -signal.SIGKILL
+        with MamBO(BOX, storage=path) as loop:
+            assert len(loop.pending) == 1
+    finally:
+        path.with_suffix(".done").touch()

@@ -1,0 +1,190 @@
+import io
+import itertools
+import pickle
+import shutil
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from botorch.exceptions import BotorchWarning
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from botorch_mambo import Choice, MamBO, StorageError, load_result
+from botorch_mambo.loop._mambo import OpenLoop
+from tests.helpers import BOX, SAMPLES, drive, run, trace
+from tests.loop.test_storage import assert_refused, in_child, stored_calls
+
+STUDY = {
+    "bounds": {"rate": (0.1, 10), "servers": (1, 40), "rule": Choice("fifo", None, (1, 2))},
+    "integer": ["servers"],
+    "log_scale": ["rate"],
+    "constraints": [
+        LinearConstraint([1, 1, 0], ub=30),
+        NonlinearConstraint(lambda x: x[0] * x[1], 0, 50),
+    ],
+    "metric": "cost",
+    "limits": {"wait": (None, 5.0)},
+    "common_seeds": True,
+}
+
+
+def study(p, seed):
+    noise = np.random.default_rng(seed).normal()
+    return {"cost": p["rate"] + (p["rule"] is None) + noise, "wait": (4 / p["servers"], 0.25)}
+
+
+def details(result):
+    return [repr((*e, e.sem, e.metrics, e.seed)) for e in result.history]
+
+
+def test_a_study_with_every_feature_resumes_exactly_and_loads(path):
+    options = STUDY | {"budget": 18, "initial_points": 6}
+    for stop in (4, 8):
+        calls = itertools.count(1)
+        run(study, storage=path, callback=lambda e, c=calls, s=stop: next(c) == s, **options)
+    resumed, unbroken = run(study, storage=path, **options), run(study, **options)
+    loaded = load_result(path)
+    assert details(resumed) == details(unbroken) == details(loaded)
+    assert repr((loaded.x, loaded.metrics)) == repr((resumed.x, resumed.metrics))
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"bounds": STUDY["bounds"] | {"rule": Choice(None, "fifo", (1, 2))}},
+        {"constraints": STUDY["constraints"][1:]},
+        {"constraints": [STUDY["constraints"][0], NonlinearConstraint(lambda x: 6 * x[1], 0, 50)]},
+        {"metric": "price"},
+        {"limits": {"wait": (None, 6.0)}},
+        {"common_seeds": False},
+    ],
+)
+def test_another_study_is_refused(path, other):
+    with MamBO(**STUDY, storage=path, x0={"rate": 1, "servers": 20, "rule": None}) as loop:
+        loop.ask()
+    assert_refused(path, f"other `{next(iter(other))}`", **STUDY | other)
+
+
+def test_format_2_sample_opens_whole_and_goes_on(path):
+    shutil.copy(SAMPLES / "run_v2.db", path)
+    stored = load_result(path)
+    added, *made, failed = stored.history
+    assert (added.stage, added.x) == ("added", {"rate": 9.0, "servers": 9, "rule": (1, 2)})
+    assert (added.value, added.sem, added.metrics["wait"][0]) == (12, 0.5, 1)
+    assert len(made) == 12 and np.isnan(failed.value) and len({e.seed for e in made}) < 12
+    for call in made:
+        expected = study(call.x, call.seed)
+        assert (call.value, call.metrics["wait"]) == (expected["cost"], expected["wait"])
+    with MamBO(**STUDY, storage=path) as loop:
+        assert len(loop.pending) == 1
+    assert details(run(study, budget=20, storage=path, **STUDY))[:14] == details(stored)
+
+
+def test_a_loaded_result_knows_which_added_points_are_infeasible(path):
+    with MamBO(**STUDY, storage=path) as loop:
+        rows = [{"rate": 9.0, "servers": n, "rule": (1, 2)} for n in (2, 9)]
+        loop.add(rows, [{"cost": 5, "wait": 1}, {"cost": -5, "wait": 1}])
+    assert load_result(path).x == rows[0]
+
+
+def expect_values(path, count):
+    result = load_result(path)
+    assert result.n_evaluations == count and result.x.dtype == torch.float32
+
+
+def test_another_process_reads_and_backs_up_a_live_run(path):
+    with MamBO(torch.tensor(BOX).T, "maximize", storage=path, replications=3) as loop:
+        loop.tell(request := loop.ask()[0], [1.0, 2.0])
+        assert in_child(expect_values, path, 2) == 0
+        with closing(sqlite3.connect(path)) as database:
+            database.execute("VACUUM INTO ?", [str(path.with_name("backup.db"))])
+        loop.tell(request, 3.0)
+        assert [e.value for e in load_result(path).history] == [1, 2, 3]
+    expect_values(path.with_name("backup.db"), 2)
+
+
+def test_loading_what_is_not_there(path):
+    with pytest.raises(StorageError, match="does not exist"):
+        load_result(path)
+    assert not path.exists()
+    with MamBO(BOX, storage=path), pytest.raises(RuntimeError, match="no result yet"):
+        load_result(path)
+
+
+def test_loading_says_which_options_the_file_cannot_hold(path):
+    options = {"weighting": lambda scores: scores.rows * 0.0 + 1, "embedding_dim": (1, 2)}
+    run(budget=8, storage=path, model_options=options)
+    with pytest.warns(BotorchWarning, match="own .'weighting'."):
+        assert load_result(path).n_evaluations == 8
+
+
+def test_a_table_that_grew_or_was_sorted_is_taken_once(path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((9, 4)), columns=["x0", "x1", "x2", "value"])
+    table.loc[2, "value"] = np.nan
+    table.loc[7] = table.loc[0]
+    reread = pd.read_csv(io.StringIO(table.to_csv(float_format="%.15g")))
+    for rows, held in [(table[:5], 5), (table[:8][::-1], 8), (reread, 9), (table[3:], 9)]:
+        with MamBO(BOX, storage=path) as loop:
+            loop.add(rows)
+        assert stored_calls(path) == held
+    table.loc[4, "value"] = 7
+    with MamBO(BOX, storage=path) as loop, pytest.warns(BotorchWarning, match="corrections"):
+        loop.add(table)
+    assert stored_calls(path) == 10
+
+
+@pytest.mark.parametrize("stop", [1, 7])
+def test_a_new_starting_point_is_evaluated_once_on_resume(path, stop):
+    starts, calls = [[0.1] * 3, [0.2] * 3, [0.9] * 3], itertools.count(1)
+    options = {"storage": path, "initial_points": 5}
+    run(budget=12, x0=starts[:2], callback=lambda e: next(calls) == stop, **options)
+    for budget in (12, 14):
+        history = run(budget=budget, x0=starts, **options).history
+        for start in starts:
+            assert (
+                len({e.request for e in history if e[1] == "initial" and e.x[0] == start[0]}) == 1
+            )
+
+
+def test_what_a_resume_cannot_honour_is_said(path):
+    run(budget=8, storage=path, initial_points=4)
+    with pytest.warns(BotorchWarning, match="`initial_points` has no effect"):
+        run(budget=8, storage=path, initial_points=6)
+    with pytest.warns(BotorchWarning, match="too few calls for the new points of `x0`"):
+        run(budget=8, storage=path, x0=[0.123] * 3)
+
+
+def test_other_search_options_take_effect_on_resume(path):
+    with MamBO(BOX, storage=path, initial_points=3) as loop:
+        drive(loop, asks=5)
+    with OpenLoop(BOX, storage=path, replications=4, model_options={"mean": "linear"}) as loop:
+        assert loop.run.planner.state() is None
+        assert loop.ask()[0].replications >= 4
+
+
+def test_a_slow_objective_is_remembered_as_slow(path, monkeypatch):
+    def is_slow():
+        with OpenLoop(BOX, storage=path) as loop:
+            return loop.run.slow
+
+    run(budget=6, storage=path)
+    assert not is_slow()
+    monkeypatch.setattr("botorch_mambo.loop._runner._SLOW_SECONDS", 0)
+    run(budget=10, storage=path)
+    assert is_slow()
+
+
+def test_a_loop_pickles_once_it_is_closed(path):
+    with MamBO(BOX, storage=path) as loop:
+        drive(loop, asks=2)
+        with pytest.raises(TypeError, match="`storage` is open"):
+            pickle.dumps(loop)
+    copy = pickle.loads(pickle.dumps(loop))
+    assert trace(copy.result()) == trace(loop.result())
+    with pytest.raises(StorageError, match="was closed"):
+        copy.ask()
+    assert [file.name for file in path.parent.iterdir()] == ["run.db"]
