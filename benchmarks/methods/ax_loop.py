@@ -1,4 +1,4 @@
-"""An Ax client, with its default strategy or ours. Each trial is four replications and a sem."""
+"""An Ax client, with its default strategy or ours."""
 
 import logging
 
@@ -10,12 +10,18 @@ from benchmarks.trial import Trial
 from botorch_mambo.ax import mambo_generation_strategy
 
 
-def ax_client(trial: Trial, ours: bool) -> None:
+def new_client(trial: Trial) -> tuple[Client, list[str]]:
     set_ax_logger_levels(logging.ERROR)
     names = [f"x{i}" for i in range(trial.dim)]
     client = Client(random_seed=trial.seed)
     client.configure_experiment([RangeParameterConfig(name, (0.0, 1.0), "float") for name in names])
     client.configure_optimization("-loss")
+    return client, names
+
+
+def ax_client(trial: Trial, ours: bool) -> None:
+    """Each trial is four replications and a sem."""
+    client, names = new_client(trial)
     if ours:
         strategy = mambo_generation_strategy(initial_trials=INITIAL_POINTS, seed=trial.seed)
         client.set_generation_strategy(strategy)

@@ -1,0 +1,118 @@
+"""Our search inside Ax and Optuna, against theirs. Finished runs are skipped.
+
+Every trial is one call, every method has its defaults, and the answer is the host's own:
+`get_best_parameterization` or `best_params`.
+"""
+
+import argparse
+import itertools
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+
+import optuna
+import torch
+
+from benchmarks.harness import RESULTS, seeded_and_quiet
+from benchmarks.methods.ax_loop import new_client
+from benchmarks.problems.coco import bbob
+from benchmarks.problems.synthetic import scored_by_regret
+from benchmarks.table import add_run, read_runs
+from benchmarks.trial import Trial
+from botorch_mambo.ax import mambo_generation_strategy
+from botorch_mambo.test_functions import Hartmann6
+
+PROBLEMS = {
+    "hartmann6": lambda dim, seed: scored_by_regret(
+        Hartmann6(dim, seed=seed)
+    ),  # Six inputs matter.
+    "sphere": lambda dim, seed: bbob(1, dim, "10%", False, seed),  # All do.
+}
+
+
+def _point(trial: Trial, parameters: dict) -> torch.Tensor:
+    return trial.bounds.new_tensor([parameters[f"x{i}"] for i in range(trial.dim)])
+
+
+def in_ax(trial: Trial, ours: bool) -> dict:
+    client, _ = new_client(trial)
+    if ours:
+        client.set_generation_strategy(mambo_generation_strategy(seed=trial.seed))
+    else:
+        client.configure_generation_strategy(initialization_random_seed=trial.seed)
+    while trial.remaining:
+        index, parameters = client.get_next_trials(1).popitem()
+        client.complete_trial(index, {"loss": float(trial.observe(_point(trial, parameters)))})
+    return client.get_best_parameterization()[0]
+
+
+def in_optuna(trial: Trial, sampler: Callable[..., optuna.samplers.BaseSampler]) -> dict:
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    space = {f"x{i}": optuna.distributions.FloatDistribution(0, 1) for i in range(trial.dim)}
+    study = optuna.create_study(sampler=sampler(seed=trial.seed))
+    study.enqueue_trial(dict.fromkeys(space, 0.5))  # The centre is a head start; all get it.
+    while trial.remaining:
+        asked = study.ask(space)
+        study.tell(asked, float(trial.observe(_point(trial, asked.params))))
+    return study.best_params
+
+
+class Method(NamedTuple):
+    answer: Callable[[Trial], dict]
+    dim: int
+    budget: int
+
+
+_IN_AX, _IN_OPTUNA = (100, 60), (50, 200)
+METHODS = {
+    "ax-default": Method(partial(in_ax, ours=False), *_IN_AX),
+    "ax-mambo": Method(partial(in_ax, ours=True), *_IN_AX),
+    "optuna-gp": Method(partial(in_optuna, sampler=optuna.samplers.GPSampler), *_IN_OPTUNA),
+    "optuna-tpe": Method(partial(in_optuna, sampler=optuna.samplers.TPESampler), *_IN_OPTUNA),
+}
+
+
+def run_one(problem: str, method: Method, seed: int) -> dict:
+    trial = Trial(PROBLEMS[problem](method.dim, seed), method.budget, seed, checkpoints=())
+    with seeded_and_quiet(seed):
+        trial.recommend(_point(trial, method.answer(trial)))
+    return trial.summary()
+
+
+def print_medians(path: Path) -> None:
+    runs = sorted(read_runs(path).items())
+    for (problem, method, budget), group in itertools.groupby(runs, lambda run: run[0][:3]):
+        regrets, seconds = zip(
+            *((r["scores"][budget], r["seconds"]) for _, r in group), strict=True
+        )
+        print(
+            f"{problem} {method}, {budget} calls, {len(regrets)} seeds: "
+            f"median regret {median(regrets):.4g} in {median(seconds):.1f} s"
+        )
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="*", default=list(METHODS), choices=METHODS)
+    parser.add_argument("--problems", nargs="+", default=list(PROBLEMS), choices=PROBLEMS)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--first-seed", type=int, default=0, help="tune on 1000 and above")
+    parser.add_argument("--budget", type=int, help="trials; each host has a default")
+    parser.add_argument("--out", type=Path, default=RESULTS / "hosts.csv")
+    args = parser.parse_args(argv)
+    seeds = range(args.first_seed, args.first_seed + args.seeds)
+    for seed, problem, name in itertools.product(seeds, args.problems, args.methods):
+        method = METHODS[name]._replace(budget=args.budget or METHODS[name].budget)
+        key = (f"{problem}-{method.dim}d", name, method.budget, seed)
+        if key not in read_runs(args.out):
+            summary = run_one(problem, method, seed)
+            add_run(args.out, key, summary["seconds"], summary["score"])
+            print(*key, summary["score"], f"{summary['seconds']:.0f} s", flush=True)
+    print_medians(args.out)
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    main()
