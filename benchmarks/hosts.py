@@ -22,6 +22,7 @@ from benchmarks.problems.synthetic import scored_by_regret
 from benchmarks.table import add_run, read_runs
 from benchmarks.trial import Trial
 from botorch_mambo.ax import mambo_generation_strategy
+from botorch_mambo.optuna import MamBOSampler
 from botorch_mambo.test_functions import Hartmann6
 
 PROBLEMS = {
@@ -71,6 +72,7 @@ METHODS = {
     "ax-mambo": Method(partial(in_ax, ours=True), *_IN_AX),
     "optuna-gp": Method(partial(in_optuna, sampler=optuna.samplers.GPSampler), *_IN_OPTUNA),
     "optuna-tpe": Method(partial(in_optuna, sampler=optuna.samplers.TPESampler), *_IN_OPTUNA),
+    "optuna-mambo": Method(partial(in_optuna, sampler=MamBOSampler), *_IN_OPTUNA),
 }
 
 

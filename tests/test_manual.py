@@ -38,7 +38,8 @@ def test_code_in_the_docs(page, tmp_path):
 
 def test_importing_loads_no_extra():
     loaded = python("-c", "import sys, botorch_mambo; print(*sys.modules)").split()
-    assert "botorch" in loaded and not {"ax", "matplotlib", "dask", "distributed"} & set(loaded)
+    extras = {"ax", "optuna", "matplotlib", "dask", "distributed"}
+    assert "botorch" in loaded and not extras & set(loaded)
 
 
 WITHOUT_BOTORCH_INTERNALS = """

@@ -15,8 +15,8 @@ from botorch_mambo.ax._pooling import Pooled, pool_arms
 def attach_replications(client: Client, budget: int) -> dict[int, dict[str, Any]]:
     """Attach `budget` trials that repeat the arms OCBA picks, to be completed as usual.
 
-    Running trials count as made. Arms whose means break an outcome constraint are passed over,
-    unless all do.
+    Running trials count as made. Arms outside the search space and abandoned arms are passed
+    over. So are those whose means break an outcome constraint, unless all do.
 
     Returns:
         The parameters of each new trial by its index, as `client.get_next_trials` gives them.
@@ -32,8 +32,12 @@ def attach_replications(client: Client, budget: int) -> dict[int, dict[str, Any]
     ((metric, sign),) = config.objective.metric_weights
     names = list(experiment.arms_by_name)
     pooled = _pooled_metric(experiment, metric, names)
-    if not len(pooled.arms):
-        raise ValueError("`client` has no completed trial to replicate; complete some first.")
+    eligible = _may_be_repeated(experiment, names)[pooled.arms]
+    if not eligible.any():
+        raise ValueError(
+            "`client` has no completed trial inside its search space to replicate; complete some "
+            "first."
+        )
     running = Counter(
         arm.name
         for trial in experiment.trials.values()
@@ -43,8 +47,8 @@ def attach_replications(client: Client, budget: int) -> dict[int, dict[str, Any]
     counts = pooled.counts + [running[names[arm]] for arm in pooled.arms]
     # With no sem and no repeat yet, all arms are taken to be equally noisy.
     variances = np.nan_to_num(pooled.sems**2 * pooled.counts, nan=1.0)
-    allowed = _meets_constraints(experiment, names)[pooled.arms]
-    allowed |= not allowed.any()
+    feasible = eligible & _meets_constraints(experiment, names)[pooled.arms]
+    allowed = feasible if feasible.any() else eligible
     extra = allocate_ocba(
         pooled.means[allowed], variances[allowed], counts[allowed], budget, maximize=sign > 0
     )
@@ -63,6 +67,24 @@ def _pooled_metric(experiment: Any, metric: str, names: list[str]) -> Pooled:
     numbers = data.arm_name.map({name: i for i, name in enumerate(names)})
     return pool_arms(
         numbers.to_numpy(int), data["mean"].to_numpy(float), data["sem"].to_numpy(float)
+    )
+
+
+def _may_be_repeated(experiment: Any, names: list[str]) -> np.ndarray:
+    space = experiment.search_space
+    abandoned = {
+        arm.name
+        for trial in experiment.trials.values()
+        if not trial.status.is_abandoned  # That may be a replication that was called off.
+        for arm in trial.abandoned_arms
+    }
+    return np.array(
+        [
+            name not in abandoned
+            and space.check_membership(experiment.arms_by_name[name].parameters)
+            for name in names
+        ],
+        dtype=bool,
     )
 
 

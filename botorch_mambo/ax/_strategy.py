@@ -8,11 +8,13 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generators.torch.botorch_modular.surrogate import submodel_input_constructor
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax.storage.botorch_modular_registry import register_acquisition, register_model
+from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 from ax.storage.transform_registry import register_transform
 
 from botorch_mambo._arguments import check_choice, check_count
 from botorch_mambo.ax._acquisition import AroundBestAcquisition
 from botorch_mambo.ax._modules import model_arguments
+from botorch_mambo.ax._node import MamBONode
 from botorch_mambo.ax._pooling import PoolRepeatedArms
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._view import PRESETS
@@ -21,6 +23,8 @@ submodel_input_constructor.register(AggregatedEmbeddedGP)(model_arguments)
 register_model(AggregatedEmbeddedGP)
 register_acquisition(AroundBestAcquisition)
 register_transform(PoolRepeatedArms)
+CORE_ENCODER_REGISTRY[MamBONode] = MamBONode.to_json
+CORE_DECODER_REGISTRY[MamBONode.__name__] = MamBONode
 
 
 def mambo_generation_strategy(
@@ -30,25 +34,31 @@ def mambo_generation_strategy(
     seed: int | None = None,
     device: str | torch.device | None = None,
 ) -> GenerationStrategy:
-    """The centre and Sobol points, then Ax's acquisitions on an `AggregatedEmbeddedGP`.
+    """The centre and Sobol points, then the search of `minimize`.
+
+    Where that cannot express the experiment, Ax's acquisitions run on an `AggregatedEmbeddedGP`.
+    That model also makes the client's predictions.
 
     Args:
-        initial_trials: The trials before the model takes over, counting those attached.
-        preset: The model's preset.
-        seed: Seeds the Sobol points and the model. `Client(random_seed=...)` seeds the rest.
-        device: Where the model runs.
+        initial_trials: The trials before the search takes over, counting those attached.
+        preset: Of the search and the model.
+        seed: Seeds the Sobol points, the search and the model. `Client(random_seed=...)` seeds
+            the rest.
+        device: Where the search and the model run.
     """
     check_count("initial_trials", initial_trials, 2)
     check_choice("preset", preset, PRESETS)
     if seed is not None:
         check_count("seed", seed, 0)
+    device = None if device is None else str(device)
+    seed = None if seed is None else int(seed)
     strategy = choose_generation_strategy(
         GenerationStrategyDispatchStruct(
             method="custom",
             initialization_budget=initial_trials,
             initialization_random_seed=seed,
             allow_exceeding_initialization_budget=True,
-            torch_device=None if device is None else str(device),
+            torch_device=device,
         ),
         model_config=ModelConfig(
             botorch_model_class=AggregatedEmbeddedGP,
@@ -56,7 +66,9 @@ def mambo_generation_strategy(
             name="MamBO",
         ),
     )
-    (spec,) = strategy.nodes_by_name["MBM"].generator_specs
+    *start, stock = strategy.nodes_by_name.values()
+    (spec,) = stock.generator_specs
     spec.generator_kwargs["transforms"] = [PoolRepeatedArms, *MBM_X_trans, *Y_trans]
     spec.generator_kwargs["acquisition_class"] = AroundBestAcquisition
-    return strategy
+    nodes = [*start, MamBONode(stock, preset, seed, device)]
+    return GenerationStrategy(name=strategy.name, nodes=nodes)
