@@ -2,6 +2,7 @@ import shutil
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.adapter.cross_validation import cross_validate
@@ -9,6 +10,8 @@ from ax.api.configs import DerivedParameterConfig, StorageConfig
 from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
 from ax.core.analysis_card import ErrorAnalysisCard
+from ax.core.data import Data
+from ax.core.parameter import ParameterType, RangeParameter
 from ax.core.parameter_constraint import ParameterConstraint
 from ax.generators.torch.botorch_modular.utils import ModelConfig
 from ax.storage.sqa_store.db import create_all_tables, get_engine, init_engine_and_session_factory
@@ -243,6 +246,20 @@ def test_replications_stay_inside_the_search_space(how):
         attach_replications(client, 1)
 
 
+def test_replications_pass_over_an_abandoned_arm():
+    client = make_client()
+    experiment = client._experiment
+    batch = experiment.trials[experiment.attach_trial([{"a": a, "b": 0.0} for a in (1.0, 2.0)])[1]]
+    rows = [
+        {"trial_index": 0, "arm_name": arm.name, "mean": arm.parameters["a"], "sem": 1.0}
+        | {"metric_name": "loss", "metric_signature": "loss"}
+        for arm in batch.arms
+    ]
+    experiment.attach_data(Data(df=pd.DataFrame(rows)))
+    batch.mark_arm_abandoned(batch.arms[0].name).mark_completed()
+    assert [p["a"] for p in attach_replications(client, 2).values()] == [2, 2]
+
+
 def test_pooling_by_hand():
     arms, means = np.array([4, 2, 4, 7]), np.array([1.0, 5.0, 3.0, np.nan])
     pooled = pool_arms(arms, means, np.array([3.0, 1.0, 4.0, 1.0]))
@@ -336,7 +353,7 @@ def test_the_search_takes_every_kind_of_parameter_and_constraint():
     run = live_run(client)
     assert run.space.box.log_scale.sum() == 1 and list(run.space.box.choices) == [5]
     assert run.ledger.count("added") == 14  # Its own proposals came back as they went out.
-    edge = np.array([[a, 0, 0.01, 4, 2, 0, 0] for a in (29.9, 30.1)])  # `width` is 30.
+    edge = np.array([[a, 0, 0.01, 4, 2, 0, 0, 0] for a in (29.9, 30.1)])  # `width` is 30.
     assert run.space.contains(edge).tolist() == [True, False]
 
 
@@ -400,6 +417,17 @@ def test_a_changed_experiment_restarts_the_search_with_all_its_trials():
     (found,) = advance(client, 1)
     ledger = live_run(client).ledger
     assert found["a"] >= 60 and len(ledger.calls) == 15 and ledger.sign == -1
+
+
+def test_a_disabled_parameter_stays_at_its_default_and_a_new_one_is_backfilled():
+    client = make_client()
+    advance(client, 14)
+    client._experiment.disable_parameters_in_search_space({"b": 0.25})
+    new = RangeParameter("c", ParameterType.FLOAT, 0.0, 1.0, backfill_value=0.75)
+    client._experiment.add_parameters_to_search_space([new])
+    (found,) = advance(client, 1)
+    ledger = live_run(client).ledger
+    assert found["b"] == 0.25 and ledger.rows(ledger.table.point)[:, 2].tolist() == [0.75] * 14
 
 
 def test_a_fixed_parameter_goes_to_the_acquisitions_and_back():

@@ -1,7 +1,8 @@
 # %% [markdown]
 # # Ax, with replications
 #
-# One line puts the search and the model into an Ax client. Another asks OCBA which arms deserve more trials.
+# One line puts the search and the model into an Ax client. Another asks OCBA which arms deserve
+# more trials.
 
 # %%
 import os

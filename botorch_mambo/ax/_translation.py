@@ -10,6 +10,7 @@ from ax.core.experiment import Experiment
 from ax.core.parameter import ChoiceParameter, DerivedParameter, FixedParameter, RangeParameter
 from ax.core.trial_status import TrialStatus
 
+from botorch_mambo.loop._choice import Choice, position_of
 from botorch_mambo.loop._hosted import Input, Problem, Trial
 from botorch_mambo.loop._outcomes import Outcome, read_estimate
 
@@ -22,26 +23,25 @@ class InexpressibleError(Exception):
 
 
 class Translation:
-    """A choice is known by the position of its value. Fixed and derived parameters are left out."""
+    """A choice is known by the position of its value. Derived parameters are left out."""
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment, space = experiment, experiment.search_space
         config: Any = experiment.optimization_config
         if config is None or config.is_moo_problem or space.is_hierarchical:
             raise InexpressibleError
-        self._parameters: list[Any] = list(space.parameters.values())
-        self._free = [
-            p for p in self._parameters if not isinstance(p, FixedParameter | DerivedParameter)
+        self._inputs: list[Any] = [
+            p for p in space.parameters.values() if not isinstance(p, DerivedParameter)
         ]
         self._objective = config.objective.metric_weights  # Ax's weights make it a maximum.
         self._limited: dict[str, Weights] = {}
         self.problem = Problem(
-            tuple(map(_input_of, self._free)),
+            tuple(map(_input_of, self._inputs)),
             "maximize",
             tuple(map(self._linear_row, space.parameter_constraints)),
             self._limits(config.outcome_constraints),
         )
-        if not self._free:
+        if all(each.low == each.high for each in self.problem.inputs):
             raise InexpressibleError
         if all(weight < 0 for _, weight in self._objective):
             self._objective = [(metric, -weight) for metric, weight in self._objective]
@@ -49,7 +49,7 @@ class Translation:
 
     def _linear_row(self, constraint: Any) -> tuple[tuple[float, ...], float, float]:
         row, bound = [], float(constraint.bound)
-        for parameter in self._free:
+        for parameter in self._inputs:
             weight = float(constraint.constraint_dict.get(parameter.name, 0))
             if weight and isinstance(parameter, ChoiceParameter):
                 values = np.array(parameter.values, dtype=float)
@@ -73,34 +73,18 @@ class Translation:
         return tuple((name, *pair) for name, pair in sorted(ends.items()))
 
     def parameters_at(self, x: np.ndarray) -> dict[str, Any]:
-        values = {p.name: p.value for p in self._parameters if isinstance(p, FixedParameter)}
-        for p, value in zip(self._free, x.tolist(), strict=True):
-            values[p.name] = (
-                p.values[int(value)] if isinstance(p, ChoiceParameter) else p.cast(value)
-            )
+        values = {
+            p.name: p.cast(at) if isinstance(p, RangeParameter) else _options(p)[int(at)]
+            for p, at in zip(self._inputs, x.tolist(), strict=True)
+        }
         return {
-            p.name: p.compute(values) if isinstance(p, DerivedParameter) else values[p.name]
-            for p in self._parameters
+            name: p.compute(values) if isinstance(p, DerivedParameter) else values[name]
+            for name, p in self._experiment.search_space.parameters.items()
         }
 
     def _point_of(self, given: Mapping[str, Any]) -> np.ndarray | None:
-        """A value beyond its range has a place; one that is not offered, or missing, has none."""
-        x: list[float] = []
-        for p in self._parameters:
-            value = given.get(p.name)
-            value = p.backfill_value if value is None else value
-            if isinstance(p, RangeParameter):
-                if not isinstance(value, Real) or (p.log_scale and value <= 0):
-                    return None
-                x.append(float(value))
-            elif isinstance(p, ChoiceParameter):
-                if value not in p.values:
-                    return None
-                x.append(p.values.index(value))
-            elif isinstance(p, FixedParameter) and value not in (None, p.value):
-                return None
-        point = np.array(x, dtype=float)
-        return point if np.isfinite(point).all() else None
+        x = np.array([_coordinate_of(given.get(p.name), p) for p in self._inputs])
+        return x if np.isfinite(x).all() else None
 
     def trials(self, data: Data | None) -> dict[str, Trial]:
         """One for each arm of each trial, with the values of its last progression."""
@@ -132,18 +116,36 @@ class Translation:
         return Outcome() if objective is None else Outcome(*objective, metrics)
 
 
+def _options(parameter: Any) -> list[Any]:
+    return [parameter.value] if isinstance(parameter, FixedParameter) else parameter.values
+
+
+def _coordinate_of(value: Any, parameter: Any) -> float:
+    """Where the loop has a value, which may be outside the space. NaN if it has no place."""
+    value = parameter.backfill_value if value is None else value
+    if isinstance(parameter, RangeParameter):
+        has_place = isinstance(value, Real) and not (parameter.log_scale and value <= 0)
+        return float(value) if has_place else np.nan
+    if value in (options := _options(parameter)):
+        return float(options.index(value))
+    is_ordered = isinstance(parameter, ChoiceParameter) and parameter.is_ordered
+    return np.nan if is_ordered else position_of(value, Choice(options))
+
+
 def _input_of(parameter: Any) -> Input:
-    if parameter.is_fidelity:
+    name, is_range = parameter.name, isinstance(parameter, RangeParameter)
+    if parameter.is_fidelity or getattr(parameter, "is_task", False):
         raise InexpressibleError
-    if isinstance(parameter, ChoiceParameter) and not parameter.is_task:
-        ordered, last = bool(parameter.is_ordered), len(parameter.values) - 1
-        return Input(parameter.name, 0, last, integer=ordered, unordered=not ordered)
-    if isinstance(parameter, RangeParameter) and not parameter.logit_scale:
-        whole = parameter.python_type is int
-        if whole or parameter.digits is None:
-            low, high = float(parameter.lower), float(parameter.upper)
-            return Input(parameter.name, low, high, whole, bool(parameter.log_scale))
-    raise InexpressibleError
+    if parameter.is_disabled:
+        at = _coordinate_of(parameter.default_value, parameter)
+        return Input(name, at, at)
+    if not is_range:
+        unordered = isinstance(parameter, ChoiceParameter) and not parameter.is_ordered
+        return Input(name, 0, len(_options(parameter)) - 1, not unordered, unordered=unordered)
+    whole = parameter.python_type is int
+    if parameter.logit_scale or not (whole or parameter.digits is None):
+        raise InexpressibleError
+    return Input(name, float(parameter.lower), float(parameter.upper), whole, parameter.log_scale)
 
 
 def _weighted_sum(weights: Weights, estimates: Estimates) -> tuple[float, float] | None:

@@ -17,6 +17,7 @@ from optuna.trial import FrozenTrial
 from botorch_mambo.loop._hosted import Input
 
 _RECENT_USES = 20
+_ROUNDING_ERROR = 1e-3  # in steps
 
 
 def search_space_of(trials: Iterable[FrozenTrial]) -> dict[str, BaseDistribution]:
@@ -42,6 +43,8 @@ def _range_to_search(uses: list[Any]) -> BaseDistribution:
 
 def _is_grid(distribution: Any) -> bool:
     """Such a range is searched by the number of steps from its low end."""
+    if isinstance(distribution, CategoricalDistribution):
+        return False
     return distribution.step != (1 if isinstance(distribution, IntDistribution) else None)
 
 
@@ -60,13 +63,14 @@ def coordinate_of(value: Any, distribution: Any) -> float:
         number = float(distribution.to_internal_repr(value))
     except ValueError:
         return math.nan
-    if isinstance(distribution, CategoricalDistribution) or not _is_grid(distribution):
+    if not (_is_grid(distribution) and math.isfinite(number)):
         return number
-    return round((number - distribution.low) / distribution.step, 6)
+    steps = (number - distribution.low) / distribution.step
+    return float(round(steps)) if abs(math.remainder(steps, 1)) < _ROUNDING_ERROR else steps
 
 
 def value_at(coordinate: float, distribution: Any) -> Any:
-    if not isinstance(distribution, CategoricalDistribution) and _is_grid(distribution):
+    if _is_grid(distribution):
         coordinate = min(distribution.low + coordinate * distribution.step, distribution.high)
     return distribution.to_external_repr(coordinate)
 
