@@ -22,10 +22,6 @@ def _thompson(model: Model, best_f: Tensor) -> AcquisitionFunction:
     return PathwiseThompsonSampling(model)
 
 
-def posterior_mean(model: Model, best_f: Tensor) -> AcquisitionFunction:
-    return analytic.PosteriorMean(model)
-
-
 ACQUISITIONS: dict[str, Acquisition] = {
     "log_ei": analytic.LogExpectedImprovement,
     "ei": analytic.ExpectedImprovement,

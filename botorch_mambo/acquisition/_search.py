@@ -1,166 +1,202 @@
-"""Maximising an acquisition function over the unit cube, for one point or a diverse batch."""
+"""The default search: three strategies, and the rule that shares the calls among them.
+
+`home` is a local search in the best basin so far. The global search and `restart`, a second local
+search from elsewhere, look for a better basin. They get the more calls, the less `home` is gaining
+and the fewer inputs matter.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
 from torch import Generator, Tensor
 
 from botorch_mambo import _random
-from botorch_mambo._lbfgs import lbfgs
-from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition, posterior_mean
-from botorch_mambo.acquisition._aims import LEADERS, Aim, Outlook, choose_aim
-from botorch_mambo.acquisition._candidates import (
-    candidates,
-    effective_dimension,
-    shake,
-)
-from botorch_mambo.models import AggregatedEmbeddedGP
-from botorch_mambo.models._view import ModelView
+from botorch_mambo.acquisition._estimates import Estimates, estimate
+from botorch_mambo.acquisition._evidence import Domain, Evidence
+from botorch_mambo.acquisition._global import effective_dimension, unasked
+from botorch_mambo.acquisition._local.neighbourhood import NEAR, Neighbourhood, to_array
+from botorch_mambo.acquisition._local.search import FIRST_SCALE, LocalSearch, round_size
 
-_RAW_CANDIDATES = 256
-_ITERATIONS = 12
-_BATCH = 16
+HOME, GLOBAL, RESTART = range(3)
+_MOST_EXPLORING = 0.75
+_FEW_INPUTS = 6
+_PAYING = 0.1  # of the gap between the median value and the centre's
+_MOVED = 0.04
+_APART = 0.2  # the typical difference of an input between two basins
+
+# From a number of points and those to keep away from, to the global search's points.
+Explore = Callable[[int, Tensor], Tensor]
+
+
+class Assessment(NamedTuple):
+    search: "Search"
+    estimates: Estimates
+    around: Neighbourhood
 
 
 @dataclass(frozen=True)
 class Search:
-    """One search stage, on a model where higher is better.
+    """A value, which `assessed` and `propose` replace. It holds all that a resumed run needs.
 
     Attributes:
-        acquisition: Builds the function to maximise.
-        ranked: Evaluated points, best first.
-        best_f: The paper's target, for a plain search of the whole cube. With `None` the search
-            sets its own aims, and keeps the nearer to its starts the more inputs matter.
-        noise: The variance of a new observation.
-        probing: The share of points that test inputs the model is unsure of.
-        outlook: How the run is going.
-        suggested: One point to take without a search, or none.
-        snap: Moves points to the nearest that can be evaluated.
-        is_new: Says of each point whether it was never asked for.
-        generator: For the draws.
+        visited: Where earlier local searches ended, and restarts began.
+        credits: The points that each strategy is owed.
+        calls: The run's calls at the last assessment.
     """
 
-    acquisition: Acquisition
-    ranked: Tensor
-    best_f: Tensor | None
-    noise: Tensor
-    probing: float
-    outlook: Outlook
-    suggested: Tensor
-    snap: Callable[[Tensor], Tensor]
-    is_new: Callable[[Tensor], Tensor]
-    generator: Generator
+    home: LocalSearch
+    restart: LocalSearch | None
+    visited: Tensor
+    credits: np.ndarray
+    calls: int
 
-    def propose(self, model: AggregatedEmbeddedGP, q: int, pending: Tensor) -> Tensor:
-        """`q x d` points that keep away from each other and from the `pending` ones."""
-        step = 1 if self.acquisition is ACQUISITIONS["thompson"] else max(_BATCH, min(q // 4, 128))
-        chosen = self.suggested[self.is_new(self.suggested)]
-        while len(chosen) < q:
-            aim = self._aim(model)
-            believer, awaited = model, torch.cat([pending, chosen])
-            if len(awaited):
-                expected = model.posterior(awaited).mean
-                believer = model.condition_on_observations(awaited, expected, self.noise.view(1, 1))
-                if aim.reach == torch.inf:
-                    aim = aim._replace(best_f=torch.maximum(aim.best_f, expected.max()))
-            size = min(step, q - len(chosen))
-            pool = self._unasked(self._pool(believer, aim, size), chosen, size)
-            chosen = torch.cat([chosen, _spread_out(believer, pool, size, self.noise)])
-        return chosen
+    @classmethod
+    def starting(cls, centre: Tensor, evidence: Evidence) -> "Search":
+        home, credits = LocalSearch.at(centre, evidence), np.array([0.0, 1.0, 0.0])
+        return cls(home, None, centre[None][:0], credits, evidence.calls)
 
-    def _aim(self, model: AggregatedEmbeddedGP) -> Aim:
-        if self.best_f is not None:
-            return Aim(self.ranked[:LEADERS], self.best_f)
-        if self.acquisition is posterior_mean:
-            return Aim(self.ranked[:LEADERS], self.noise.new_zeros(()))
-        noise_sd = float(self.noise) ** 0.5
-        return choose_aim(ModelView(model), self.ranked, noise_sd, self.outlook, self.generator)
+    def assessed(self, evidence: Evidence, domain: Domain, budget: int | None) -> Assessment:
+        """The search after the calls that are new to it, and what it makes of the points."""
+        arrived = max(0, evidence.calls - self.calls)
+        home, around = self.home.updated(evidence, domain, arrived, budget)
+        search = replace(self, home=home, calls=evidence.calls)
+        if (restart := self.restart) is not None and restart.asked > restart.absorbed and arrived:
+            restart = restart.updated(evidence, domain, arrived, budget)[0]
+            search = replace(search, restart=restart)
+            if _is_hopeless(restart, home, domain):
+                visited = torch.cat([self.visited, restart.centre[None]])
+                search = replace(search, restart=None, visited=visited)
+        estimates = estimate(evidence, around)
+        return Assessment(_following(search, estimates, evidence, domain), estimates, around)
 
-    def _pool(self, model: AggregatedEmbeddedGP, aim: Aim, q: int) -> Tensor:
-        """Several times `q` good points, best first."""
-        function, generator = self.acquisition(model, aim.best_f), self.generator
-        sensitivity = ModelView(model).sensitivity()
-        dimension = effective_dimension(sensitivity)
-        count, d = _RAW_CANDIDATES + 8 * q, len(sensitivity)
-        raw = candidates(aim.leaders, sensitivity, count, generator)
-        raw[: count // 8] = _random.uniform(generator, raw, count // 8, d)
-        reach = aim.reach / (sensitivity + 1e-12).sqrt()
-        low, high = (aim.leaders[0] - reach).clamp(0, 1), (aim.leaders[0] + reach).clamp(0, 1)
-        raw = self._best_first(function, raw.clamp(low, high), model, aim)
-        starts = raw[: 3 + q]
-        if self.best_f is None:
-            spread = _random.normal(generator, starts, len(starts) if q > 1 else 1, 1)
-            radius = (0.5 * spread).exp() / dimension**0.5
-            low, high = torch.maximum(low, starts - radius), torch.minimum(high, starts + radius)
-        climbed = _climb(function, starts, low.expand_as(starts), high.expand_as(starts))
-        pool = self._best_first(function, torch.cat([climbed, raw[: 8 + 4 * q]]), model, aim)
-        if self.best_f is None:
-            pool = self.snap(shake(pool, sensitivity, self.probing, generator))
-        return pool
+    def shares(self, evidence: Evidence, sensitivity: Tensor, calls_left: float) -> np.ndarray:
+        """The rule: the share of the next points that each strategy gets."""
+        home = self.home
+        dimension = min(map(effective_dimension, (sensitivity, home.weights)))
+        gap = np.nanmedian(evidence.objective.means) - home.level
+        stalled = 0.0
+        if home.absorbed >= home.memory:
+            stalled = 1 - np.clip(home.gain / (_PAYING * gap), 0, 1) if gap > 0 else 1.0
+        # Another basin can be found only with many calls for each input that matters.
+        ripe = np.clip((evidence.calls / dimension - 10) / 30, 0, 1)
+        least = np.clip(_FEW_INPUTS / dimension**2, 0.01, 0.4)
+        spare = stalled * ripe * (_MOST_EXPLORING - least)
+        can_finish = self.restart is not None or calls_left > 20 * dimension
+        restart = spare * dimension / (dimension + 6) * can_finish
+        explore = least + spare * 6 / (dimension + 6)
+        return np.array([1 - explore - restart, explore, restart])
 
-    def _best_first(
-        self, function: AcquisitionFunction, X: Tensor, model: AggregatedEmbeddedGP, aim: Aim
-    ) -> Tensor:
-        X = self.snap(X)
-        values = function(X.unsqueeze(1)).nan_to_num(nan=-torch.inf)
-        X = X[values.argsort(descending=True, stable=True)]
-        if aim.band is not None:
-            mean = ModelView(model).mean(X)
-            X = X[(mean - mean.clamp(*aim.band)).abs().argsort(stable=True)]
-        return X
+    def propose(
+        self,
+        q: int,
+        evidence: Evidence,
+        domain: Domain,
+        explore: Explore,
+        sensitivity: Tensor,
+        calls_left: float,
+        closing: bool,
+        seed: int,
+        generator: Generator,
+    ) -> tuple["Search", Tensor]:
+        """`q` new points. When `closing`, what exploring finds would come too late to be used."""
+        search, chosen = replace(self, home=self.home.knowing(sensitivity)), evidence.X[:0]
+        shares = (
+            np.array([1.0, 0, 0]) if closing else self.shares(evidence, sensitivity, calls_left)
+        )
+        counts, credits = np.zeros(3, dtype=int), self.credits.copy()
+        # Whole rounds go to one strategy, since each has a fixed cost.
+        size = max(round_size(evidence.X.shape[1]), q // 8)
+        for first in range(0, q, size):
+            count = min(size, q - first)
+            credits += shares * count
+            turn = int(np.where(shares > 0, credits, -np.inf).argmax())
+            counts[turn] += count
+            credits[turn] -= count
+        if counts[HOME]:
+            home, chosen = search.home.propose(
+                counts[HOME], domain, seed, generator, calls_left <= q
+            )
+            search = replace(search, home=home)
+        if counts[RESTART]:
+            if (restart := self.restart) is None:
+                restart = self._new_restart(evidence, domain, generator)
+                search = replace(search, visited=torch.cat([self.visited, restart.centre[None]]))
+            restart, points = restart.propose(counts[RESTART], domain, seed, generator, False)
+            search, chosen = replace(search, restart=restart), torch.cat([chosen, points])
+        if len(chosen):
+            chosen = unasked(chosen, chosen[:0], len(chosen), domain, generator)
+        if counts[GLOBAL]:
+            points = explore(int(counts[GLOBAL]), torch.cat([evidence.pending, chosen]))
+            chosen = torch.cat([chosen, unasked(points, chosen, len(points), domain, generator)])
+        return replace(search, credits=credits), chosen
 
-    def _unasked(self, pool: Tensor, taken: Tensor, q: int) -> Tensor:
-        """Drop repeats; fill up to `q` with random points, and failing that with repeats."""
-        for spare in (0, _RAW_CANDIDATES + q):
-            extra = self.snap(_random.uniform(self.generator, pool, spare, pool.shape[1]))
-            both = torch.cat([pool, extra])
-            same = torch.cdist(both, torch.cat([taken, both]), p=1) == 0
-            fresh = self.is_new(both) & ~same.tril(len(taken) - 1).any(1)
-            if fresh.sum() >= q:
-                return both[fresh][: q if spare else None]
-        return torch.cat([both[fresh], pool])[:q]
+    def _new_restart(self, evidence: Evidence, domain: Domain, generator: Generator) -> LocalSearch:
+        """From the best point that lies apart from every basin so far, or else a random one."""
+        gaps = to_array(
+            _gaps(self.home, evidence.X, torch.cat([self.visited, self.home.centre[None]]))
+        )
+        rows = np.flatnonzero(evidence.eligible & (gaps > _APART))
+        centre = domain.snap(_random.uniform(generator, evidence.X, 1, evidence.X.shape[1]))[0]
+        if len(rows):
+            centre = evidence.X[rows[evidence.objective.means[rows].argmin()]]
+        return LocalSearch.at(centre, evidence).knowing(self.home.weights)
+
+    def to_arrays(self) -> dict[str, Any]:
+        arrays = {"visited": self.visited.cpu().numpy(), "credits": self.credits}
+        arrays |= {"calls": np.array(self.calls)}
+        for name, local in (("home", self.home), ("restart", self.restart)):
+            if local is not None:
+                arrays |= {f"{name}.{key}": value for key, value in local.to_arrays().items()}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any], like: Tensor) -> "Search":
+        home, restart = (entries_under(prefix, arrays) for prefix in ("home.", "restart."))
+        return cls(
+            LocalSearch.from_arrays(home, like),
+            LocalSearch.from_arrays(restart, like) if restart else None,
+            like.new_tensor(arrays["visited"]),
+            arrays["credits"],
+            int(arrays["calls"]),
+        )
 
 
-def _climb(function: AcquisitionFunction, starts: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """L-BFGS-B from all starts at once, each in a box of its own, which BoTorch's cannot do."""
-
-    def loss_and_gradient(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        with torch.enable_grad():
-            X = starts.new_tensor(vector).view_as(starts).requires_grad_()
-            loss = -function(X.unsqueeze(1)).sum()
-            (gradient,) = torch.autograd.grad(loss, X)
-        return loss.item(), flat(gradient.nan_to_num(0, 0, 0))
-
-    def flat(tensor: Tensor) -> np.ndarray:
-        return tensor.flatten().cpu().double().numpy()
-
-    box = flat(low), flat(torch.maximum(low, high))
-    best = lbfgs(
-        loss_and_gradient,
-        flat(starts),
-        *box,
-        maxiter=_ITERATIONS,
-        maxfun=_ITERATIONS + 4,
-        ftol=1e-5,
-    )
-    return starts.new_tensor(best).view_as(starts)
+def _is_hopeless(restart: LocalSearch, home: LocalSearch, domain: Domain) -> bool:
+    """Whether it is too slow to catch up with `home`, or is only finding the same basin."""
+    if restart.absorbed < restart.memory:
+        return False
+    joined = restart.geometry(domain).distances(home.centre - restart.centre) < 0.5
+    settled = restart.absorbed > 2 * restart.memory and restart.scale < FIRST_SCALE / 2
+    return bool(joined) or (settled and restart.level - 5 * restart.gain > home.level)
 
 
-def _spread_out(model: AggregatedEmbeddedGP, pool: Tensor, q: int, noise: Tensor) -> Tensor:
-    """Go down `pool`, best first, passing over points that those picked would mostly explain."""
-    if q == 1:
-        return pool[:1]
-    covariance = model.posterior(pool).distribution.covariance_matrix.clone()
-    initial = covariance.diagonal().clamp_min(torch.finfo(pool.dtype).tiny)
-    picked: list[int] = []
-    for _ in range(q):
-        unexplained = (covariance.diagonal() / initial).clamp(0, 0.6)
-        unexplained[picked] = -1
-        i = int(unexplained.argmax())
-        picked.append(i)
-        column = covariance[i].clone()
-        covariance -= torch.outer(column, column) / (column[i].abs() + noise + 1e-6 * initial[i])
-    return pool[picked]
+def _following(
+    search: Search, estimates: Estimates, evidence: Evidence, domain: Domain
+) -> "Search":
+    """Move `home` to the best point, if that lies elsewhere and has borne a repeat."""
+    home, restart, objective = search.home, search.restart, evidence.objective
+    if not len(estimates.rows) or estimates.near[0] or home.absorbed < home.memory:
+        return search
+    if objective.counts[row := estimates.rows[0]] < 2 and not objective.is_noise_free:
+        return search
+    leader, visited = evidence.X[row], torch.cat([search.visited, home.centre[None]])
+    if restart is not None and restart.geometry(domain).distances(leader - restart.centre) < NEAR:
+        return replace(search, home=restart, restart=None, visited=visited)
+    scale = min(float(_gaps(home, leader[None], home.centre[None])) / 2, _MOVED)
+    moved = replace(home, centre=leader, anchor=leader, scale=scale, asked=home.absorbed)
+    return replace(search, home=moved, visited=visited)
+
+
+def _gaps(home: LocalSearch, X: Tensor, others: Tensor) -> Tensor:
+    """The typical difference, in the inputs that matter, from each point to the nearest."""
+    scale = (home.weights / X.shape[1]).sqrt()
+    return torch.cdist(X * scale, others * scale).amin(1)
+
+
+def entries_under(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key.removeprefix(prefix): value for key, value in arrays.items() if key.startswith(prefix)
+    }

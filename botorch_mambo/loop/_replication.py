@@ -1,25 +1,31 @@
 """The allocation stage: when to replicate, how much, and which points."""
 
 import math
+from collections import Counter
 
 import numpy as np
 
 from botorch_mambo._arguments import as_floats
 from botorch_mambo.acquisition._allocation import allocate_equally, replication_floor
+from botorch_mambo.acquisition._search import Assessment
 from botorch_mambo.loop._ledger import ALLOCATION, Ledger
+from botorch_mambo.loop._observations import Observations
 from botorch_mambo.loop._options import Options
 from botorch_mambo.loop._ranking import Ranking
 
 _CONTENDERS = 10
-_ROUTINE_SHARE = 0.06
+_ROUTINE_SHARE = 0.015
+_CHECKING_SHARE = 0.05
+_SURPRISING = 3.5
+_DOUBTFUL = 0.1, 0.9
 _MAX_CLOSING_CALLS = 100
 
 
 def closing_calls(options: Options, ranking: Ranking) -> tuple[int, int]:
     """The last calls of a budget: some to choose among the leaders, then some to measure one."""
-    if options.budget is None or not options.adaptive or ranking.summary.is_noise_free:
+    if options.budget is None or not options.adaptive or ranking.is_noise_free:
         return 0, 0
-    share = min(options.budget // 40, _MAX_CLOSING_CALLS)
+    share = min(options.budget // 70, _MAX_CLOSING_CALLS)
     return share * (options.allocation is not None), max(share, min(4, options.budget // 5))
 
 
@@ -37,28 +43,63 @@ def routine_calls(ledger: Ledger, options: Options, ranking: Ranking, q: int) ->
     if not options.adaptive:
         return q
     made = ledger.count(ALLOCATION)
-    if ranking.summary.is_noise_free or _leader_is_clear(ranking):
+    if ranking.is_noise_free:
         # Noise can be absent in one region only, so look again whenever the run doubles.
-        return int(made < math.log2(max(ledger.committed, 1) / 30))
-    return min(max(0, int(_ROUTINE_SHARE * ledger.committed) - made), 1 + q // 4)
+        return int(made < math.log2(max(len(ledger.calls), 1) / 30))
+    return min(max(0, math.ceil(_ROUTINE_SHARE * ledger.committed) - made), 1 + q // 4)
 
 
-def _leader_is_clear(ranking: Ranking) -> bool:
-    if len(ranking.points) < 2 or ranking.summary.freedom.sum() < 2:
-        return False
-    return bool(ranking.means[1] - ranking.means[0] > 4 * np.sqrt(ranking.variances[:2].sum()))
+def points_to_check(ledger: Ledger, seen: Observations, assessment: Assessment) -> list[int]:
+    """Points whose values would mislead the search if they were flukes, most pressing first."""
+    (_, estimates, around), objective = assessment, seen.evidence.objective
+    counts, made = objective.counts, ledger.count(ALLOCATION)
+    allowed = _CHECKING_SHARE * ledger.committed + 2
+    if objective.is_noise_free and seen.glitch is None:
+        allowed = math.log2(max(len(ledger.calls), 30) / 15)
+    rows: list[int] = []
+    # Two values far apart: a third tells a glitch from noise.
+    widest = int(objective.squares.argmax())
+    if counts[widest] == 2 and objective.squares[widest] > 0.97 * objective.squares.sum() > 0:
+        rows += [widest] * bool(objective.freedom.sum() > 2)
+    if made < allowed and len(estimates.rows):
+        if not objective.is_noise_free:
+            # A point elsewhere that seems to beat the leader.
+            seeming = estimates.rows[~estimates.near & (counts[estimates.rows] < 4)]
+            seeming = seeming[objective.means[seeming] <= estimates.means[0, 0]]
+            rows += seeming[
+                objective.means[seeming].argsort()[: not seen.evidence.limited]
+            ].tolist()
+        surprises = np.abs(around.surprises()) * (counts[around.rows] == 1)
+        surprises *= np.isin(around.rows, around.recent) | (around.surprises() < 0)
+        rows += [int(around.rows[surprises.argmax()])] * bool(surprises.max() > _SURPRISING)
+    ordered = ledger.ordered_counts()[seen.points]
+    settled = seen.evidence.eligible & (ordered == counts + seen.evidence.failures)
+    return [int(seen.points[row]) for row in dict.fromkeys(rows) if settled[row]]
 
 
 def share_out(ledger: Ledger, options: Options, ranking: Ranking, calls: int) -> dict[int, int]:
     """Extra replications by point."""
     if not calls or not len(ranking.points):
         return {}
-    if options.adaptive and ranking.summary.is_noise_free:
+    if options.adaptive and ranking.is_noise_free:
         return {int(ranking.points[0]): calls}
-    top = slice(_CONTENDERS if options.adaptive else None)
+    # A better point that may or may not meet the limits is worth settling.
+    open_cases = (_DOUBTFUL[0] < ranking.chances) & (ranking.chances < _DOUBTFUL[1])
+    open_cases &= ranking.means[:, 0] <= ranking.means[0, 0]
+    settling = (calls + ledger.count(ALLOCATION) % 2) // 2 * bool(open_cases.any())
+    shares = Counter(_allocated(ledger, options, ranking, calls - settling))
+    shares[int(ranking.points[(ranking.chances * open_cases).argmax()])] += settling
+    return +shares
+
+
+def _allocated(ledger: Ledger, options: Options, ranking: Ranking, calls: int) -> dict[int, int]:
+    if not calls:
+        return {}
+    top = np.flatnonzero(ranking.chances >= ranking.chances[0] / 2)
+    top = top[:_CONTENDERS] if options.adaptive else top
     points, allocation = ranking.points[top], options.allocation or allocate_equally
     counts = ledger.ordered_counts()[points]
-    means, variances = ranking.means[top].copy(), ranking.variances[top].copy()
+    means, variances = ranking.means[top, 0], ranking.variances[top]
     extra = as_floats("allocation", allocation(means, variances, counts, calls))
     if extra.shape != points.shape or extra.min() < 0 or (extra % 1).any() or extra.sum() != calls:
         raise ValueError(

@@ -1,42 +1,55 @@
 """From the state of a run to its `Result`."""
 
+import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
+from botorch.exceptions.warnings import BotorchWarning
 from botorch.models.transforms.input import Log10
-from scipy.special import ndtr
 
+from botorch_mambo._autograd import outside_inference_mode
+from botorch_mambo.acquisition._estimates import chance_within
 from botorch_mambo.loop._box import Box
 from botorch_mambo.loop._history import History
-from botorch_mambo.loop._ledger import CONFIRMATION, Ledger
-from botorch_mambo.loop._options import Options
-from botorch_mambo.loop._outcomes import Goal
+from botorch_mambo.loop._ledger import ADDED, INITIAL
+from botorch_mambo.loop._measurement import find_answer, metrics_at, objective_at
 from botorch_mambo.loop._planner import Planner
-from botorch_mambo.loop._ranking import Ranking
 from botorch_mambo.loop._result import Result
-from botorch_mambo.loop._targets import Summary
+from botorch_mambo.loop._targets import Summary, ceiling_of
 from botorch_mambo.models import AggregatedEmbeddedGP
 
+_OFTEN_FAILING = 0.25
 
+
+@outside_inference_mode()
 def report(planner: Planner) -> Result:
     ledger, box, goal = planner.ledger, planner.space.box, planner.goal
     if not ledger.has_values:
         raise RuntimeError("There is no result yet: no call has returned a finite value.")
-    fit, _, ranking = planner.assess()
-    if not len(ranking.points):
+    view = planner.guide.view()
+    if not len(view.ranking.points):
         raise RuntimeError("There is no result yet: every point with a value is outside `bounds`.")
-    point, mean, sem = _confirmed(ledger, ranking) or _leader(ledger, ranking, planner.options)
-    points, values = ledger.columns()
-    valid = ~np.isnan(values)
-    summary = Summary.of(points[valid], ledger.sign * np.minimum(values[valid], fit.warp.ceiling))
-    # The search's model is a start only if it has the same columns.
-    start = fit.model if box.free.all() else None
-    X = [ledger.points[i] for i in summary.points]
+    answer = find_answer(ledger, view)
+    mean, sem = objective_at(answer, ledger, view)
     metrics = {} if goal.metric is None else {goal.metric: (ledger.sign * mean, sem)}
-    metrics |= _sample_metrics(ledger, points == point)
+    metrics |= {
+        name: tuple(each) for name, each in metrics_at(answer, ledger, view, goal.limited).items()
+    }
+    limited = np.array([metrics.get(name, (np.nan, np.nan)) for name in goal.limited]).reshape(
+        -1, 2
+    )
+    points, values = ledger.columns()
+    failed = np.isnan(values[points == answer.point])
+    if failed.mean() >= _OFTEN_FAILING and failed.sum() > 1:
+        warnings.warn(
+            f"{failed.sum()} of the {len(failed)} calls at the best point failed, and `mean` is "
+            "that of the others. To keep further from failures, return a penalty for them.",
+            BotorchWarning,
+            stacklevel=5,
+        )
     return Result(
-        box.for_user(ledger.points[point]),
+        box.for_user(ledger.points[answer.point]),
         ledger.sign * mean,
         sem,
         len(ledger.calls),
@@ -44,68 +57,29 @@ def report(planner: Planner) -> Result:
         "minimize" if ledger.sign > 0 else "maximize",
         None,
         metrics=metrics,
-        feasibility=_feasibility(metrics, goal),
-        failure_rate=float(1 - valid[points == point].mean()),
+        feasibility=float(chance_within(view.seen.evidence.limits, *limited.T)),
+        failure_rate=float(failed.mean()),
         _box=box,
-        _make_model=partial(
-            _fit_in_user_units,
-            X,
-            summary,
-            box,
-            start,
-            planner.options.model_options
-            | {"preset": planner.options.preset, "seed": planner.seed},
-        ),
+        _make_model=_model_maker(planner),
     )
 
 
-def _sample_metrics(ledger: Ledger, chosen: np.ndarray) -> dict[str, tuple[float, float]]:
-    """The mean and sem of each other metric over the `chosen` calls."""
-    names, estimates = list(ledger.metric_names), {}
-    for name, values, sems in zip(
-        names, *(a[chosen].T for a in ledger.metrics(names)), strict=True
-    ):
-        given = ~np.isnan(values)
-        values, sems, n = values[given], sems[given], given.sum()
-        if n:
-            sem = np.linalg.norm(sems) / n
-            if np.isnan(sem) and n > 1:
-                sem = values.std(ddof=1) / n**0.5
-            estimates[name] = float(values.mean()), float(sem)
-    return estimates
-
-
-def _feasibility(metrics: dict[str, tuple[float, float]], goal: Goal) -> float:
-    chance = 1.0
-    for name, low, high in zip(goal.limited, goal.low, goal.high, strict=True):
-        mean, sem = metrics.get(name, (np.nan, np.nan))
-        inside = low <= mean <= high
-        chance *= ndtr((high - mean) / sem) - ndtr((low - mean) / sem) if sem > 0 else inside
-    return float(chance)
-
-
-def _confirmed(ledger: Ledger, ranking: Ranking) -> tuple[int, float, float] | None:
-    """Values drawn after the point was chosen, which the choice therefore cannot flatter."""
-    last = len(ledger.orders) - 1
-    if ledger.orders[last].stage != CONFIRMATION:
-        return None
-    values = np.array([call.value for call in ledger.calls if call.order == last])
-    values = values[~np.isnan(values)]
-    if len(values) < 2:
-        return None
-    # A few values can agree by chance, so the noise seen elsewhere counts as three more.
-    unit = ranking.warp.scale
-    squares = np.square((values - values.mean()) / unit).sum() + 3 * ranking.summary.pooled
-    sem = float(unit * (squares / (len(values) + 2) / len(values)) ** 0.5)
-    return ledger.orders[last].point, float(values.mean()), sem
-
-
-def _leader(ledger: Ledger, ranking: Ranking, options: Options) -> tuple[int, float, float]:
-    point, (mean, sem) = int(ranking.points[0]), ranking.best
-    if ranking.summary.is_noise_free or not options.adaptive:
-        points, values = ledger.columns()
-        mean = float(Summary.of(points[points == point], values[points == point]).means[0])
-    return point, mean, sem
+def _model_maker(planner: Planner) -> partial[AggregatedEmbeddedGP]:
+    ledger, box, fit = planner.ledger, planner.space.box, planner.guide.surrogate.fit
+    points, values = ledger.columns()
+    valid = ~np.isnan(values)
+    ceiling = ceiling_of(values[valid], values[valid & ledger.in_stages(ADDED, INITIAL)])
+    summary = Summary.of(points[valid], ledger.sign * np.minimum(values[valid], ceiling))
+    # The search's model is a start only if it has the same columns, and has kept up.
+    is_start = fit is not None and box.free.all() and fit.calls > 0.8 * len(values)
+    options = planner.options.model_options | {
+        "preset": planner.options.preset,
+        "seed": planner.seed,
+    }
+    X = [ledger.points[i] for i in summary.points]
+    return partial(
+        _fit_in_user_units, X, summary, box, fit.model if fit and is_start else None, options
+    )
 
 
 def _fit_in_user_units(

@@ -1,4 +1,4 @@
-"""The loop's model: refitted as the data grow, and updated in between."""
+"""The aggregate behind the global search: refitted as the data grow, and updated in between."""
 
 import warnings
 from dataclasses import dataclass
@@ -12,14 +12,18 @@ from torch import Tensor
 
 from botorch_mambo._random import derive_seed
 from botorch_mambo.loop._ledger import ADDED, INITIAL, Ledger
+from botorch_mambo.loop._observations import cleaned, unit_of
 from botorch_mambo.loop._options import Options
+from botorch_mambo.loop._outcomes import Goal
 from botorch_mambo.loop._space import Space
 from botorch_mambo.loop._targets import Summary, Warp
-from botorch_mambo.loop._tempering import MAX_RATE, tempering_rate, tempering_variance
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._view import ModelView
 
 NUMERICAL_FAILURES = (RuntimeError, ArithmeticError, np.linalg.LinAlgError, ModelFittingError)
+_GROWTH = 0.1
+_UNTHINNED = 500
+_SCALING_CALLS = 30
 
 
 @dataclass(frozen=True)
@@ -32,51 +36,66 @@ class Fit:
     pooled: float
     worst: float
     span: float
-    tempering: float
 
     def to_arrays(self) -> dict[str, Any]:
         state = {key: tensor.cpu().numpy() for key, tensor in self.model.state_dict().items()}
-        return state | {"calls": self.calls, "tempering": self.tempering}
-
-
-def _warp_of(ledger: Ledger, values: np.ndarray, bends: bool) -> Warp:
-    """The warp for the `values` of the ledger's first calls."""
-    stages = [ledger.orders[call.order].stage for call in ledger.calls[: len(values)]]
-    valid = ~np.isnan(values)
-    return Warp.of(values[valid], values[valid & np.isin(stages, [ADDED, INITIAL])], bends)
+        return state | {"calls": self.calls}
 
 
 class Surrogate:
     """`fit` changes only in `keep`, so that looking at a result never alters a run."""
 
-    def __init__(self, ledger: Ledger, space: Space, options: Options, seed: int) -> None:
+    def __init__(
+        self, ledger: Ledger, space: Space, options: Options, goal: Goal, seed: int
+    ) -> None:
         self._ledger, self._space, self._options, self._seed = ledger, space, options, seed
+        self._goal = goal
         self.fit: Fit | None = None
         self._latest: Fit | None = None
 
-    @property
-    def ruggedness(self) -> float:
-        return self.fit.tempering / MAX_RATE if self.fit else 0.0
-
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         state = dict(arrays)
-        fit = self._unfitted(int(state.pop("calls")), float(state.pop("tempering")))
+        state.pop("tempering", None)  # Format 1 has it.
+        fit = self._unfitted(int(state.pop("calls")))
         fit.model.load_state_dict({key: torch.from_numpy(array) for key, array in state.items()})
         self.fit = fit
 
-    def _unfitted(self, calls: int, tempering: float) -> Fit:
+    def _calls(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The point and the value to learn of each of the first calls."""
+        points, values = self._ledger.columns(slice(count))
+        if self._options.adaptive:
+            values, unit, _ = cleaned(points, values)
+            values = values * unit
+        if self._goal.limited:
+            values = _penalised(
+                values, self._ledger.metrics(self._goal.limited)[0][:count], self._goal
+            )
+        return points, values
+
+    def _kept(self, points: np.ndarray) -> np.ndarray:
+        """A long search says much the same again and again, so ever fewer of its points count."""
+        if not self._options.adaptive or len(points) <= _UNTHINNED:
+            return np.ones(len(points), dtype=bool)
+        given = self._ledger.in_stages(ADDED, INITIAL)[: len(points)]
+        age = np.cumsum(~np.isin(np.arange(points.max() + 1), points[given]))[points]
+        return given | (age % np.ceil(np.maximum(age / _UNTHINNED, 1) ** 1.5) == 0)
+
+    def _unfitted(self, calls: int) -> Fit:
         adaptive, tensor = self._options.adaptive, self._space.tensor
-        points, values = self._ledger.columns(slice(calls))
-        warp = _warp_of(self._ledger, values, bends=adaptive)
-        summary = Summary.of(points, warp(values))
+        points, values = self._calls(calls)
+        valid, spread_out = ~np.isnan(values), self._ledger.in_stages(ADDED, INITIAL)[:calls]
+        warp = Warp.of(values[valid], values[valid & spread_out], bends=adaptive)
+        kept = self._kept(points) | (values == np.nanmin(values))
+        summary = warp.bent(Summary.of(points[kept], warp(values[kept])))
         worst = float(np.nanmax(summary.means))
         span = worst - float(np.nanmin(summary.means))
         if not span:  # Failures must still look worse than the one value seen.
             worst, span = worst + 1, 1.0
         y, noise = summary.rows(summary.variances(shrink=adaptive), worst, span)
-        noise = noise + tempering_variance(y, worst - span, summary.pooled, tempering)
+        X = self._ledger.rows(summary.points)
+        noise = noise + ~self._space.agrees_with_fixed(X) * y.var()
         model = AggregatedEmbeddedGP(
-            self._space.to_unit(self._ledger.rows(summary.points)),
+            self._space.to_unit(X),
             tensor(-y[:, None]),
             tensor(noise[:, None]) if adaptive or summary.freedom.any() else None,
             outcome_transform=None,
@@ -84,14 +103,12 @@ class Surrogate:
             seed=derive_seed(self._seed, 0, calls),
             **self._options.model_options,
         )
-        return Fit(model, calls, warp, summary.pooled, worst, span, tempering)
+        return Fit(model, calls, warp, summary.pooled, worst, span)
 
     def _is_stale(self, fit: Fit) -> bool:
         every = self._options.refit_every
         if every is None:
-            # A fit costs about n³ up to the block size, so the gap grows as n², to a tenth of n.
-            n = fit.calls
-            every = int(n * min(0.1, n / 8000)) if self._options.adaptive else 1
+            every = int(_GROWTH * fit.calls) if self._options.adaptive else 1
         return len(self._ledger.calls) - fit.calls >= max(every, 1)
 
     def current(self) -> Fit:
@@ -104,11 +121,10 @@ class Surrogate:
         return self._latest
 
     def _refit(self, calls: int) -> Fit:
-        tempering = 0.0
-        if self.fit is not None and self._options.adaptive:
-            tempering = tempering_rate(self.fit.model, self.fit.pooled)
-        fit = self._unfitted(calls, tempering)
-        for start in [self.fit.model, None] if self.fit else [None]:
+        fit = self._unfitted(calls)
+        for start in (
+            [self.fit.model, None] if self.fit and not self._is_outgrown(self.fit) else [None]
+        ):
             try:
                 fit.model.fit(warm_start=start, progress=False)
                 return fit
@@ -129,22 +145,49 @@ class Surrogate:
             # GPyTorch modules refer to themselves, so the factors would wait for a rare collection.
             ModelView(old.model).release()
 
+    def sensitivity(self) -> Tensor:
+        """How much each input matters. Without the global search, few fits are needed for this."""
+        if self.fit is None or (self._is_outgrown(self.fit) and self._is_stale(self.fit)):
+            self.keep(self.current())
+        assert self.fit is not None
+        return ModelView(self.fit.model).sensitivity()
+
+    def _is_outgrown(self, fit: Fit) -> bool:
+        """Whether so much is new that a fit is better made afresh."""
+        return self._options.adaptive and fit.calls < min(
+            len(self._ledger.calls) / 1.5, _UNTHINNED / 2
+        )
+
+    def summary(self, fit: Fit) -> Summary:
+        """Of all calls so far, on the fit's scale."""
+        points, values = self._calls(len(self._ledger.calls))
+        return Summary.of(points, fit.warp(values))
+
     def updated(self, fit: Fit) -> AggregatedEmbeddedGP:
         """The fit's model, conditioned on the calls made since."""
-        points, values = self._ledger.columns(slice(fit.calls, None))
-        if not len(points):
+        points, values = self._calls(len(self._ledger.calls))
+        new = fit.calls + np.flatnonzero(self._kept(points)[fit.calls :])
+        if not len(new):
             return fit.model
-        # Until the next fit, a value beyond all that it saw counts as only a little worse.
-        summary = Summary.of(points, np.minimum(fit.warp(values), fit.worst + fit.span))
+        summary = fit.warp.bent(Summary.of(points[new], fit.warp(values[new])))
         y, noise = summary.rows(np.full(len(summary.points), fit.pooled), fit.worst, fit.span)
-        noise = noise + tempering_variance(y, fit.worst - fit.span, fit.pooled, fit.tempering)
+        # Until the next fit, a value beyond all that it saw counts as only a little worse.
+        y = np.minimum(y, fit.worst + fit.span)
         X = self._space.to_unit(self._ledger.rows(summary.points))
         Y, Yvar = (self._space.tensor(column[:, None]) for column in (-y, noise))
         return ModelView(fit.model).with_data(X, Y, Yvar)
 
 
-def nugget_of(model: AggregatedEmbeddedGP) -> Tensor:
-    return ModelView(model).nugget
+def _penalised(values: np.ndarray, metrics: np.ndarray, goal: Goal) -> np.ndarray:
+    """The values, raised by how far each call breaks the limits. The first calls set the scales."""
+
+    def spread(column: np.ndarray) -> float:
+        first = column[~np.isnan(column)][:_SCALING_CALLS]
+        unit = unit_of(first)
+        return unit * float((first / unit).std()) if len(first) > 1 and np.ptp(first) else 1.0
+
+    beyond = np.nan_to_num(np.maximum(goal.low - metrics, metrics - goal.high)).clip(0)
+    return values + 3 * spread(values) * np.log1p(beyond @ [1 / spread(m) for m in metrics.T])
 
 
 def _check_first_model(model: AggregatedEmbeddedGP) -> None:

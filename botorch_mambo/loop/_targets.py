@@ -1,6 +1,6 @@
-"""From raw calls to the rows a model learns from: warped values, shrunk variances, failures."""
+"""From raw calls to the aggregate's rows: warped values, shrunk variances and failures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,13 +49,15 @@ class Warp:
         return cls(knee, scale or abs(knee) or 1.0, limit if scale else np.inf, bends)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        z = (np.minimum(values, self.ceiling) - self.knee) / self.scale
-        return np.where(z > 0, np.log1p(np.abs(z)), z) if self.bends else z
+        """The linear part alone, since calls must be averaged before they are bent."""
+        return (np.minimum(values, self.ceiling) - self.knee) / self.scale
 
-    def invert(self, z: float, sd: float) -> tuple[float, float]:
-        slope = float(np.exp(max(z, 0))) if self.bends else 1.0
-        linear = slope - 1 if self.bends and z > 0 else z
-        return self.knee + self.scale * linear, self.scale * slope * sd
+    def bent(self, summary: "Summary") -> "Summary":
+        if not self.bends:
+            return summary
+        excess = np.maximum(summary.means, 0)
+        squares = summary.squares / np.square(1 + np.nan_to_num(excess))
+        return replace(summary, means=np.minimum(summary.means, np.log1p(excess)), squares=squares)
 
 
 @dataclass(frozen=True)
@@ -90,14 +92,6 @@ class Summary:
     @property
     def pooled(self) -> float:
         return float(self.squares.sum() / max(self.freedom.sum(), 1))
-
-    def pooled_among(self, rows: np.ndarray) -> float:
-        """The pooled variance of some points, with that of all counted as one replication."""
-        return float((self.squares[rows].sum() + self.pooled) / (self.freedom[rows].sum() + 1))
-
-    @property
-    def is_noise_free(self) -> bool:
-        return bool(self.freedom.sum() >= 2 and self.pooled < 1e-20)
 
     def variances(self, shrink: bool) -> np.ndarray:
         """The variance of one replication at each point; the pooled one where it has only one."""

@@ -1,0 +1,148 @@
+"""The global search: an acquisition function of the aggregate, maximised over the whole cube."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Generator, Tensor
+
+from botorch_mambo import _random
+from botorch_mambo._lbfgs import lbfgs
+from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition
+from botorch_mambo.acquisition._evidence import Domain
+from botorch_mambo.models import AggregatedEmbeddedGP
+from botorch_mambo.models._view import ModelView
+
+LEADERS = 8
+_RAW_CANDIDATES = 256
+_MOST_CHANGED = 20
+_ITERATIONS = 12
+_BATCH = 16
+
+
+def effective_dimension(sensitivity: Tensor) -> float:
+    """The number of inputs that matter, counting each by its share of the sensitivity."""
+    shares = (sensitivity + 1e-12) / (sensitivity + 1e-12).sum()
+    return 1 / float(shares.square().sum())
+
+
+@dataclass(frozen=True)
+class GlobalSearch:
+    """
+    Attributes:
+        model: On the unit cube, where higher is better.
+        acquisition: Builds the function to maximise.
+        leaders: The best points so far, best first.
+        best_f: The value to beat.
+        noise: The variance of a new observation.
+    """
+
+    model: AggregatedEmbeddedGP
+    acquisition: Acquisition
+    leaders: Tensor
+    best_f: Tensor
+    noise: Tensor
+
+    def propose(self, q: int, domain: Domain, pending: Tensor, generator: Generator) -> Tensor:
+        """`q x d` points that keep away from each other and from the `pending` ones."""
+        step = 1 if self.acquisition is ACQUISITIONS["thompson"] else max(_BATCH, min(q // 4, 128))
+        chosen = pending[:0]
+        while len(chosen) < q:
+            believer, best_f, awaited = self.model, self.best_f, torch.cat([pending, chosen])
+            if len(awaited):
+                expected = believer.posterior(awaited).mean
+                believer = believer.condition_on_observations(
+                    awaited, expected, self.noise.view(1, 1)
+                )
+                best_f = torch.maximum(best_f, expected.max())
+            size = min(step, q - len(chosen))
+            pool = self._pool(believer, best_f, size, domain, generator)
+            pool = unasked(pool, chosen, size, domain, generator)
+            chosen = torch.cat([chosen, _spread_out(believer, pool, size, self.noise)])
+        return chosen
+
+    def _pool(
+        self,
+        model: AggregatedEmbeddedGP,
+        best_f: Tensor,
+        q: int,
+        domain: Domain,
+        generator: Generator,
+    ) -> Tensor:
+        """Several times `q` good points, best first."""
+
+        def best_first(X: Tensor) -> Tensor:
+            X = domain.snap(X)
+            values = function(X.unsqueeze(1)).nan_to_num(nan=-torch.inf)
+            return X[values.argsort(descending=True, stable=True)]
+
+        function, count = self.acquisition(model, best_f), _RAW_CANDIDATES + 8 * q
+        raw = _candidates(self.leaders, ModelView(model).sensitivity(), count, generator)
+        raw[: count // 8] = _random.uniform(generator, raw, count // 8, raw.shape[1])
+        raw = best_first(raw)
+        return best_first(torch.cat([_climb(function, raw[: 3 + q]), raw[: 8 + 4 * q]]))
+
+
+def _candidates(leaders: Tensor, sensitivity: Tensor, count: int, generator: Generator) -> Tensor:
+    """`count x d` starting points: the `leaders`, changed in some of the inputs that matter."""
+    d = leaders.shape[1]
+
+    def uniform(*shape: int) -> Tensor:
+        return _random.uniform(generator, leaders, *shape)
+
+    bases = leaders[(uniform(count) ** 3 * len(leaders)).long().clamp_max(len(leaders) - 1)]
+    typical = sensitivity.sum() / effective_dimension(sensitivity)
+    matters = (sensitivity / (sensitivity + 0.05 * typical + 1e-30)).square()
+    changes = _MOST_CHANGED ** uniform(count, 1) / matters.sum().clamp_min(1)
+    changed = uniform(count, d) < matters * changes
+    steps = 0.3 * 0.05 ** uniform(count, 1) * _random.normal(generator, leaders, count, d)
+    moved = torch.where(uniform(count, 1) < 0.4, uniform(count, d), bases + steps)
+    return torch.where(changed, moved, bases).clamp(0, 1)
+
+
+def unasked(pool: Tensor, taken: Tensor, q: int, domain: Domain, generator: Generator) -> Tensor:
+    """Drop repeats; fill up to `q` with random points, and failing that with repeats."""
+    for spare in (0, _RAW_CANDIDATES + q):
+        extra = _random.uniform(generator, pool, spare, pool.shape[1])
+        both = torch.cat([pool, domain.snap(extra) if spare else extra])
+        same = torch.cdist(both, torch.cat([taken, both]), p=1) == 0
+        fresh = domain.is_new(both) & ~same.tril(len(taken) - 1).any(1)
+        if fresh.sum() >= q:
+            return both[fresh][: q if spare else None]
+    return torch.cat([both[fresh], pool])[:q]
+
+
+def _climb(function: AcquisitionFunction, starts: Tensor) -> Tensor:
+    """L-BFGS-B from all starts at once."""
+
+    def loss_and_gradient(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.enable_grad():
+            X = starts.new_tensor(vector).view_as(starts).requires_grad_()
+            loss = -function(X.unsqueeze(1)).sum()
+            (gradient,) = torch.autograd.grad(loss, X)
+        return loss.item(), flat(gradient.nan_to_num(0, 0, 0))
+
+    def flat(tensor: Tensor) -> np.ndarray:
+        return tensor.flatten().cpu().double().numpy()
+
+    options = {"maxiter": _ITERATIONS, "maxfun": _ITERATIONS + 4, "ftol": 1e-5}
+    best = lbfgs(loss_and_gradient, flat(starts), 0, 1, **options)
+    return starts.new_tensor(best).view_as(starts)
+
+
+def _spread_out(model: AggregatedEmbeddedGP, pool: Tensor, q: int, noise: Tensor) -> Tensor:
+    """Go down `pool`, best first, passing over points that those picked would mostly explain."""
+    if q == 1:
+        return pool[:1]
+    covariance = model.posterior(pool).distribution.covariance_matrix.clone()
+    initial = covariance.diagonal().clamp_min(torch.finfo(pool.dtype).tiny)
+    picked: list[int] = []
+    for _ in range(q):
+        unexplained = (covariance.diagonal() / initial).clamp(0, 0.6)
+        unexplained[picked] = -1
+        i = int(unexplained.argmax())
+        picked.append(i)
+        column = covariance[i].clone()
+        covariance -= torch.outer(column, column) / (column[i].abs() + noise + 1e-6 * initial[i])
+    return pool[picked]
