@@ -75,7 +75,7 @@ class Search:
     def shares(self, evidence: Evidence, sensitivity: Tensor, calls_left: float) -> np.ndarray:
         """The rule: the share of the next points that each strategy gets."""
         home = self.home
-        dimension = min(map(effective_dimension, (sensitivity, home.weights)))
+        dimension = effective_dimension(home.weights)
         gap = np.nanmedian(evidence.objective.means) - home.level
         stalled = 0.0
         if home.absorbed >= home.memory:
@@ -96,15 +96,16 @@ class Search:
         domain: Domain,
         explore: Explore,
         sensitivity: Tensor,
+        around: Neighbourhood,
         calls_left: float,
         closing: bool,
         seed: int,
         generator: Generator,
     ) -> tuple["Search", Tensor]:
         """`q` new points. When `closing`, what exploring finds would come too late to be used."""
-        search, chosen = replace(self, home=self.home.knowing(sensitivity)), evidence.X[:0]
+        search, chosen = replace(self, home=self.home.knowing(sensitivity, around)), evidence.X[:0]
         shares = (
-            np.array([1.0, 0, 0]) if closing else self.shares(evidence, sensitivity, calls_left)
+            np.array([1.0, 0, 0]) if closing else search.shares(evidence, sensitivity, calls_left)
         )
         counts, credits = np.zeros(3, dtype=int), self.credits.copy()
         # Whole rounds go to one strategy, since each has a fixed cost.

@@ -123,6 +123,7 @@ class Guide:
                 view.domain,
                 explore,
                 self.surrogate.sensitivity(),
+                view.assessment.around,
                 open_calls,
                 closing,
                 self._seed,

@@ -64,10 +64,10 @@ class Learning(NamedTuple):
     def weights(self) -> Tensor:
         return relative_weights(self.logs[len(_PRIOR_LOGS) :])
 
-    def with_weights(self, weights: Tensor) -> "Learning":
+    def with_weights(self, weights: Tensor, afresh: bool = True) -> "Learning":
         own = (weights / weights.mean() + 1e-3).log()
-        logs = torch.cat([self.logs.new_tensor(_PRIOR_LOGS), own - own.median()])
-        return self._replace(logs=logs)
+        common = self.logs.new_tensor(_PRIOR_LOGS) if afresh else self.logs[: len(_PRIOR_LOGS)]
+        return self._replace(logs=torch.cat([common, own - own.median()]))
 
     def after(self, gradient: Tensor) -> "Learning":
         steps = self.steps + 1
@@ -173,6 +173,12 @@ class LocalGP:
         by_Z = self._variance * (W @ self._Z - pulls * self._Z)
         slopes = by_linear, by_Z, pulls.sum() / 2, by_noise, torch.ones_like(penalty)
         (self.gradient,) = torch.autograd.grad([*parts, penalty], logs, slopes)
+
+    @property
+    def loss(self) -> float:
+        """The negative log marginal likelihood, less a constant."""
+        volume = self.rows.Y.shape[1] * self._root.diagonal().log().sum()
+        return float((self.rows.Y * self.alpha).sum() / 2 + volume)
 
     @property
     def fitted(self) -> Tensor:

@@ -26,6 +26,7 @@ _REACH = 2.0
 _SIGNAL_TO_NOISE = 3.0
 _ROUGH = 1.5
 _FIRST_STEPS = 10
+_MARGIN = 0.0
 
 
 def round_size(d: int) -> int:
@@ -80,13 +81,18 @@ class LocalSearch:
         """An input matters if any output depends on it."""
         return torch.stack([each.weights for each in self.learning]).mean(0)
 
-    def knowing(self, sensitivity: Tensor) -> "LocalSearch":
-        """The search with the aggregate's view of which inputs matter, if that is far sparser."""
-        if (
-            4 * effective_dimension(sensitivity) > effective_dimension(self.weights)
-            or len(self.learning) > 1
-        ):
+    def knowing(self, sensitivity: Tensor, around: Neighbourhood | None = None) -> "LocalSearch":
+        """The search with another's view of which inputs matter, if that is far sparser.
+
+        A path of points can make any objective look sparse, so the rows `around` must agree.
+        """
+        is_sparser = 4 * effective_dimension(sensitivity) <= effective_dimension(self.weights)
+        if not is_sparser or len(self.learning) > 1:
             return self
+        if around is not None:
+            gp, other = around.models[0].gp, self.learning[0].with_weights(sensitivity, False)
+            if LocalGP(gp.rows, around.geometry, other.logs).loss > gp.loss - _MARGIN:
+                return self
         learning = [self.learning[0].with_weights(sensitivity)]
         return replace(self, learning=learning, log_metric=torch.zeros_like(self.log_metric))
 
