@@ -25,6 +25,7 @@ _MOST_EXPLORING = 0.75
 _FEW_INPUTS = 6
 _PAYING = 0.1  # of the gap between the median value and the centre's
 _MOVED = 0.04
+_RIPE = 6  # calls for each input that matters
 _APART = 0.2  # the typical difference of an input between two basins
 
 # From a number of points and those to keep away from, to the global search's points.
@@ -81,7 +82,7 @@ class Search:
         if home.absorbed >= home.memory:
             stalled = 1 - np.clip(home.gain / (_PAYING * gap), 0, 1) if gap > 0 else 1.0
         # Another basin can be found only with many calls for each input that matters.
-        ripe = np.clip((evidence.calls / dimension - 10) / 30, 0, 1)
+        ripe = np.clip((evidence.calls / dimension / _RIPE - 1) / 4, 0, 1)
         least = np.clip(_FEW_INPUTS / dimension**2, 0.01, 0.4)
         spare = stalled * ripe * (_MOST_EXPLORING - least)
         can_finish = self.restart is not None or calls_left > 20 * dimension

@@ -17,6 +17,7 @@ _MOST_ROWS = 500
 _ROWS_PER_INPUT = 10
 _LEAST_ROWS = 60
 _RECENT = 24
+_DROWNED = 1.25
 _MOST_LIMIT_MODELS = 3
 _FAILURE_VARIANCE = 0.25
 
@@ -117,6 +118,13 @@ class Neighbourhood:
         values = self.evidence.objective.means[self.recent]
         values = values[~np.isnan(values)]
         return float(np.quantile(values, 0.75)) if len(values) else np.inf
+
+    @property
+    def is_drowned(self) -> bool:
+        """Whether the recent values differ by little more than noise would make them."""
+        gp, (levels,), (noise,), _ = self.models[0]
+        spread = to_array(gp.rows.Y[:, 0])[np.isin(self.rows, self.recent)].std() * levels.unit
+        return bool(spread < _DROWNED * noise.variance**0.5)
 
     def surprises(self) -> np.ndarray:
         """By how many deviations the other rows miss each row's value."""

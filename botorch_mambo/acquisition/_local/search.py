@@ -26,7 +26,6 @@ _REACH = 2.0
 _SIGNAL_TO_NOISE = 3.0
 _ROUGH = 1.5
 _FIRST_STEPS = 10
-_MARGIN = 0.0
 
 
 def round_size(d: int) -> int:
@@ -91,7 +90,7 @@ class LocalSearch:
             return self
         if around is not None:
             gp, other = around.models[0].gp, self.learning[0].with_weights(sensitivity, False)
-            if LocalGP(gp.rows, around.geometry, other.logs).loss > gp.loss - _MARGIN:
+            if LocalGP(gp.rows, around.geometry, other.logs).loss > gp.loss:
                 return self
         learning = [self.learning[0].with_weights(sensitivity)]
         return replace(self, learning=learning, log_metric=torch.zeros_like(self.log_metric))
@@ -121,12 +120,15 @@ class LocalSearch:
         # The anchor starts at the centre, so at first it shows only a part of the progress.
         drop = (before - here) / (1 - math.exp(-absorbed / self.memory))
         scale = self.scale * math.exp(min(0.3, 1.2 * share) * self._growth(around, centre, drop))
+        scale = min(max(scale, _LEAST_SCALE), self._widest(evidence.calls, budget))
+        if around.is_drowned:
+            scale = max(scale, self.scale)
         level, earlier = levels.invert(np.array([here, here + drop])).tolist()
         return replace(
             self,
             centre=centre,
             anchor=self.anchor.lerp(centre, share),
-            scale=min(max(scale, _LEAST_SCALE), self._widest(evidence.calls, budget)),
+            scale=scale,
             log_metric=self._turned(gp, centre, share / 2),
             learning=learning,
             level=level,
