@@ -9,7 +9,8 @@ from botorch_mambo.acquisition._evidence import Evidence
 from botorch_mambo.acquisition._local.neighbourhood import NEAR, Neighbourhood, to_array
 
 _MOST_JUDGED = 120
-_SAFE = 0.9
+_SAFE = 0.95
+SELECTION = 1.5  # A model's error is larger at the point that the model chose.
 
 
 def chance_within(limits: np.ndarray, means: np.ndarray, sems: np.ndarray) -> np.ndarray:
@@ -60,7 +61,7 @@ def estimate(evidence: Evidence, around: Neighbourhood) -> Estimates:
         means[judged] = np.where(exact, means[judged], modelled)
         sems[judged] = np.where(exact, 0, modelled_sems)
     near = around.distances[rows] < NEAR
-    chances = chance_within(evidence.limits, means[:, 1:], sems[:, 1:])
+    chances = chance_within(evidence.limits, means[:, 1:], SELECTION * sems[:, 1:])
     order = _order(evidence, rows, means, sems, chances)
     return Estimates(rows[order], means[order], sems[order], chances[order], near[order], variances)
 
@@ -89,14 +90,12 @@ def _order(
     evidence: Evidence, rows: np.ndarray, means: np.ndarray, sems: np.ndarray, chances: np.ndarray
 ) -> np.ndarray:
     """Points that mostly work, then those likely to meet the limits, then the surely low."""
-    failures = evidence.failures[rows]
-    flaky = (failures >= 2) & (failures > evidence.objective.counts[rows])
     shortfall = np.zeros(len(rows))
     if evidence.limited and len(rows):
         values = means[:, 1:]
         beyond = np.maximum(evidence.limits[0] - values, values - evidence.limits[1]).clip(0)
         spreads = np.array([np.nanstd(output.means) or 1.0 for output in evidence.limited])
         miss = np.nan_to_num(beyond / spreads, nan=1e9).sum(1)
-        safe = (chances >= _SAFE * min(chances.max() / 0.95, 1)) & (chances > 0.2)
+        safe = (chances >= _SAFE * min(chances.max() / 0.99, 1)) & (chances > 0.2)
         shortfall = np.where(safe, 0, 2 - chances + miss)
-    return np.lexsort([means[:, 0] + sems[:, 0], shortfall, flaky])
+    return np.lexsort([means[:, 0] + sems[:, 0], shortfall, evidence.is_flaky[rows]])

@@ -6,9 +6,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 _PROOF_AMONG_TIES = 20
+_NEIGHBOURS = 6
+_BORROWED_CALLS = 4
+_MOST_WITNESSES = 2000
+_FLAKY = 0.3
 
 
 @dataclass(frozen=True)
@@ -101,6 +106,27 @@ class Evidence:
     @property
     def calls(self) -> int:
         return len(self.call_rows)
+
+    @cached_property
+    def fails_by_chance(self) -> bool:
+        return bool(((self.failures > 0) & self.eligible).any())
+
+    @cached_property
+    def is_flaky(self) -> np.ndarray:
+        """Which points fail far more often than the safest do, judged with their neighbours.
+
+        One success proves a point sound only while no point has both failed and succeeded.
+        """
+        failures, calls = self.failures, self.failures + self.objective.counts
+        if not self.fails_by_chance:
+            return np.zeros(len(calls), dtype=bool)
+        stride = 1 + len(calls) // _MOST_WITNESSES
+        distances = torch.cdist(self.X, self.X[::stride])
+        count = min(_NEIGHBOURS + 1, distances.shape[1])
+        nearest = stride * distances.topk(count, largest=False).indices[:, 1:].cpu().numpy()
+        around = failures[nearest].sum(1) / np.maximum(calls[nearest].sum(1), 1)
+        risks = (failures + _BORROWED_CALLS * around) / (calls + _BORROWED_CALLS)
+        return risks > np.quantile(risks[self.eligible], 0.1) + _FLAKY
 
     def stream_shares(self, rows: np.ndarray) -> np.ndarray:
         """For each of `rows`, the share of its calls that had each common seed."""

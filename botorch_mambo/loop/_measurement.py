@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from botorch_mambo.acquisition._estimates import SELECTION
 from botorch_mambo.acquisition._evidence import Noise
 from botorch_mambo.loop._guide import View
 from botorch_mambo.loop._ledger import CONFIRMATION, Ledger
 from botorch_mambo.loop._observations import in_units
 
 _BORROWED_FREEDOM = 6
+_AMPLE_FREEDOM = 40
 _UNKNOWN = Noise(0, 0)
-_SELECTION = 1.5  # A model's error is larger at the point that the model chose.
 
 
 class Estimate(NamedTuple):
@@ -77,7 +78,7 @@ def objective_at(answer: Answer, ledger: Ledger, view: View) -> Estimate:
 def _leader(view: View, own_sem: float, count: int, noise: Noise) -> Estimate:
     mean, sem = view.ranking.means[0, 0], view.ranking.sems[0, 0]
     least = (noise.variance / (count + _BORROWED_FREEDOM)) ** 0.5
-    return Estimate(float(mean), float(_SELECTION * max(sem, least)))
+    return Estimate(float(mean), float(SELECTION * max(sem, least)))
 
 
 def _noise_at_answer(view: View) -> Noise:
@@ -85,6 +86,9 @@ def _noise_at_answer(view: View) -> Noise:
     assert view.assessment is not None
     objective, glitch = view.seen.evidence.objective, view.seen.glitch
     variance, freedom = view.assessment.estimates.variances[0], objective.noise().freedom
+    if not objective.is_noise_free:  # A few repeats can miss losses that single calls have shown.
+        unproven = max(0, 1 - freedom / _AMPLE_FREEDOM)
+        variance = max(variance, unproven * view.assessment.around.scatter())
     if glitch is not None and glitch.excess > 0:  # It may have been a rare loss.
         variance += glitch.excess**2 / view.seen.evidence.calls
     if objective.has_ties and not objective.is_noise_free:
@@ -112,8 +116,8 @@ def metrics_at(
             mean, sem = (
                 table[answer.place, i + 1] for table in (view.ranking.means, view.ranking.sems)
             )
-            if view.assessment is not None and not estimate.sem <= _SELECTION * sem:
-                estimate = Estimate(float(mean), float(_SELECTION * sem))
+            if view.assessment is not None and not estimate.sem <= SELECTION * sem:
+                estimate = Estimate(float(mean), float(SELECTION * sem))
         if not np.isnan(estimate.mean):
             estimates[name] = estimate
     return estimates

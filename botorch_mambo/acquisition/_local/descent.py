@@ -27,7 +27,7 @@ class _Surface:
         sides = [(0, 1.0, 0.0)]
         if scales:
             # The centre keeps inside by enough for all limits to hold despite the GPs' errors.
-            caution = 2 + 0.3 * math.log(len(scales))
+            caution = 3 + 0.45 * math.log(len(scales))
             margins = [
                 caution * float(model.gp.variance(centre[None])) ** 0.5
                 for model in around.models[1:]

@@ -20,6 +20,7 @@ _RECENT = 24
 _DROWNED = 1.25
 _MOST_LIMIT_MODELS = 3
 _FAILURE_VARIANCE = 0.25
+_MISHAP = 10.0  # the variance of a failure that may be mere chance
 
 
 def to_array(tensor: Tensor) -> np.ndarray:
@@ -89,12 +90,12 @@ class Neighbourhood:
         ]
         extra = np.nan_to_num(known).mean(0)
         if outputs[0] is evidence.objective:
-            # A failed call or a penalty is a doubtful bad value: one nudges the search, many turn it.
-            failed = evidence.failures[rows] / (evidence.failures + outputs[0].counts)[rows]
-            failed[Y[:, 0] >= levels[0].top] = 1
-            bad = 1 + Y[np.isin(rows, self.recent) & (failed < 1)].max(initial=0)
-            Y = (1 - failed[:, None]) * np.nan_to_num(Y) + failed[:, None] * bad
-            extra += _FAILURE_VARIANCE * (failed * np.maximum(far, 1)) ** 2
+            # A failure or a penalty is a doubtful bad value: one nudges the search, many turn it.
+            flaky, lost = evidence.is_flaky[rows], np.isnan(Y[:, 0])
+            failed = lost | flaky | (Y[:, 0] >= levels[0].top)
+            Y[failed] = 1 + Y[np.isin(rows, self.recent) & ~failed].max(initial=0)
+            doubt = np.where(lost & ~flaky & evidence.fails_by_chance, _MISHAP, _FAILURE_VARIANCE)
+            extra += failed * doubt * np.maximum(far, 1) ** 2
         else:
             extra += 1e4 * np.isnan(Y).all(1)
         good = np.flatnonzero(evidence.objective.lowest <= self._typical_value())
@@ -125,6 +126,16 @@ class Neighbourhood:
         gp, (levels,), (noise,), _ = self.models[0]
         spread = to_array(gp.rows.Y[:, 0])[np.isin(self.rows, self.recent)].std() * levels.unit
         return bool(spread < _DROWNED * noise.variance**0.5)
+
+    def scatter(self) -> float:
+        """The mean square by which the objective's values miss its GP at the better near rows."""
+        gp, (levels,), *_ = self.models[0]
+        fitted, values = to_array(gp.fitted[:, 0]), self.evidence.objective.means[self.rows]
+        expected = to_array(gp.rows.Y[:, 0] - gp.alpha[:, 0] / gp.precision)
+        chosen = ~np.isnan(values) & (levels(values) < levels.top)
+        chosen &= expected <= np.quantile(fitted[np.isin(self.rows, self.recent)], 0.75)
+        misses = (values - levels.invert(fitted))[chosen]
+        return float(np.square(misses).sum() / max(len(misses), 1))
 
     def surprises(self) -> np.ndarray:
         """By how many deviations the other rows miss each row's value."""

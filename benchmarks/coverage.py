@@ -1,0 +1,77 @@
+"""How often `mean ± 2 sem` covers the true mean at the answer, for each kind of noise.
+
+A run is 40 calls on a bowl in two inputs, with the loop told of that budget or not.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.harness import run_cases
+from botorch_mambo import MamBO
+
+RUNS, CALLS = 100, 40
+
+
+class Kind(NamedTuple):
+    """From the bowl's height to the mean, and from the height and a generator to one value."""
+
+    mean: Callable[[float], float]
+    draw: Callable[[float, np.random.Generator], float]
+
+
+def _added(noise: Callable[[float, np.random.Generator], float]) -> Kind:
+    return Kind(lambda h: h, lambda h, rng: h + noise(h, rng))
+
+
+KINDS = {
+    "skewed": _added(lambda h, rng: 0.1 * (rng.exponential() - 1)),
+    "rare-losses": _added(lambda h, rng: 0.02 * rng.normal() + (rng.random() < 0.1) - 0.1),
+    "heavy-tailed": _added(lambda h, rng: 0.05 * rng.standard_t(2.5)),
+    "varying": _added(lambda h, rng: (0.02 + 0.5 * h) * rng.normal()),
+    "binary": Kind(lambda h: 0.15 + 0.8 * h, lambda h, rng: float(rng.random() < 0.15 + 0.8 * h)),
+    "counts": Kind(lambda h: 1 + 20 * h, lambda h, rng: float(rng.poisson(1 + 20 * h))),
+    "magnitudes": Kind(
+        lambda h: 10 ** (10 * h), lambda h, rng: 10 ** (10 * h) * (1 + 0.1 * rng.normal())
+    ),
+    "failures": _added(lambda h, rng: np.nan if rng.random() < 0.3 else 0.05 * rng.normal()),
+    "glitch": _added(lambda h, rng: 0.05 * rng.normal()),
+}
+
+
+def small_run(name: str, budgeted: bool, seed: int) -> tuple[float, float]:
+    """The reported mean's error in sems, and the bowl's height at the answer."""
+    kind, rng = KINDS[name], np.random.default_rng(seed)
+    lowest, glitch = rng.uniform(0.3, 0.7, 2), rng.integers(30) if name == "glitch" else -1
+    loop, calls = MamBO([(0, 1)] * 2, seed=seed, budget=CALLS if budgeted else None), 0
+
+    def height(x: np.ndarray) -> float:
+        return float(np.square(x - lowest).sum())
+
+    while calls < CALLS:
+        for request in loop.ask(4):
+            for _ in request.seeds:
+                loop.tell(request, kind.draw(height(request.x), rng) - 20 * (calls == glitch))
+                calls += 1
+    result = loop.result()
+    error = result.mean - kind.mean(height(result.x))
+    return error / max(result.sem, 1e-300), height(result.x)
+
+
+def measure(name: str, budgeted: bool, device: str) -> dict:
+    errors, heights = zip(*(small_run(name, budgeted, seed) for seed in range(RUNS)), strict=True)
+    covered = sum(abs(error) <= 2 for error in errors)
+    return {"runs": RUNS, "covered": int(covered), "regret": round(median(heights), 5)}
+
+
+CASES = {
+    f"{name}-{'budget' if budgeted else 'open'}": partial(measure, name, budgeted)
+    for name in KINDS
+    for budgeted in (True, False)
+}
+
+if __name__ == "__main__":
+    run_cases(__doc__, "coverage", CASES)
