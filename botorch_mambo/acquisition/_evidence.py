@@ -31,6 +31,7 @@ class Domain:
     choices: list[Tensor]
     snap: Callable[[Tensor], Tensor]
     is_new: Callable[[Tensor], Tensor]
+    has_constraints: bool = False
 
 
 class Noise(NamedTuple):

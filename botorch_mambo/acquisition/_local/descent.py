@@ -60,6 +60,8 @@ def descend(around: Neighbourhood, domain: Domain, centre: Tensor, reach: float)
     x, previous, norms = centre, torch.zeros_like(centre), None
     for _ in range(_ITERATIONS):
         values, slopes = surface.values_and_slopes(x)
+        if domain.has_constraints:
+            slopes = _along_constraints(x, slopes, domain, geometry.scale / 10)
         if len(slopes) == 1:
             slopes = slopes * ~(((x <= low) & (slopes > 0)) | ((x >= high) & (slopes < 0)))
         turned = geometry.spread(slopes * geometry.strides)
@@ -78,6 +80,14 @@ def descend(around: Neighbourhood, domain: Domain, centre: Tensor, reach: float)
             break
         x, previous = trials[best], trials[best] - x
     return x
+
+
+def _along_constraints(x: Tensor, slopes: Tensor, domain: Domain, length: float) -> Tensor:
+    """The slopes, less the part that the constraints would undo."""
+    continuous = domain.steps == 0
+    rates = length / slopes.norm(dim=1, keepdim=True).clamp_min(1e-12)
+    kept = (x - domain.snap(x - rates * slopes * continuous)) / rates
+    return torch.where(continuous, kept, slopes)
 
 
 def _moves(
