@@ -13,19 +13,19 @@ import numpy as np
 import torch
 
 from benchmarks.harness import RESULTS, seeded_and_quiet, timed
-from benchmarks.problems.constrained import Study, milestones, routing, schedule
+from benchmarks.problems.constrained import Study, milestones, routing, schedule, stocks
 from benchmarks.table import add_run, read_runs
 from botorch_mambo import MamBO, minimize
 
 STORED = RESULTS / "constrained.csv"
-STUDIES = {"milestones": milestones, "routing": routing, "schedule": schedule}
+STUDIES = {study.__name__: study for study in (milestones, routing, schedule, stocks)}
 _STARTS = 30
 
 
 def ours(study: Study, budget: int, seed: int, common_seeds: bool = False) -> np.ndarray:
     options = {"limits": study.limits or None, "constraints": study.constraints or None}
-    options |= {"metric": "cost", "common_seeds": common_seeds, "progress": False}
-    return minimize(study.simulate, study.bounds, budget, seed, **options).x
+    options |= {"metric": "cost", "integer": study.integer, "common_seeds": common_seeds}
+    return minimize(study.simulate, study.bounds, budget, seed, progress=False, **options).x
 
 
 def _penalised(study: Study, x: np.ndarray, rng: np.random.Generator, penalty: float) -> float:
@@ -85,10 +85,11 @@ METHODS: dict[str, Callable[[Study, int, int], np.ndarray]] = {
     },
 }
 PLAN = [
-    *(("milestones", m, 500) for m in METHODS if m != "random-search" and not m.endswith("-0")),
+    *(("milestones", m, 500) for m in ("mambo", "fcsa")),
+    *(("milestones", f"cma-{step}-{cost}", 500) for step in (0.2, 0.05) for cost in (3, 10)),
     *(("routing", m, 500) for m in ("mambo", "random-search", "cma-0.2-0", "cma-0.05-0")),
-    ("schedule", "mambo", 500),
-    ("schedule", "mambo-common-seeds", 250),
+    *((name, "mambo", 500) for name in ("schedule", "stocks")),
+    *((name, "mambo-common-seeds", 250) for name in ("routing", "schedule", "stocks")),
 ]
 
 

@@ -17,3 +17,4 @@ class Problem:
     test_score: Callable[[Tensor], float] | None = None
     offset: float = 0.0  # the mean value less the score
     levels: int | None = None  # Every input is a whole number below this, in cells of equal width.
+    simulate: Callable[[Tensor, int], float] | None = None  # one call on a given stream

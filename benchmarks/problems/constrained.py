@@ -1,12 +1,15 @@
-"""Two of SimOpt's constrained problems, in their own units."""
+"""SimOpt's problems with limits, constraints or common seeds, in their own units."""
 
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.optimize import LinearConstraint
+
+from benchmarks.problems.simulators import newsvendor
 
 
 @dataclass
@@ -19,6 +22,7 @@ class Study:
     scoring_streams: int
     limits: dict[str, tuple[None, float]] = field(default_factory=dict)
     constraints: list[LinearConstraint] = field(default_factory=list)
+    integer: Sequence[int] = ()
 
     def truth(self, x: np.ndarray) -> tuple[float, float]:
         """The mean cost, and the largest excess over a limit, on streams no optimiser sees."""
@@ -78,6 +82,17 @@ def routing() -> Study:
 
     shares = LinearConstraint(np.ones(20), 1, 1)
     return Study(problem, [(0.0, 1.0)] * 20, simulate, 100, constraints=[shares])
+
+
+def stocks() -> Study:
+    """The suite's `newsvendor`, for common seeds."""
+    problem = newsvendor(0)
+
+    def simulate(x: np.ndarray, seed: int) -> dict[str, float]:
+        return {"cost": problem.simulate(torch.as_tensor(x + 0.5) / problem.levels, seed)}
+
+    bounds = [(0, problem.levels - 1)] * problem.dim
+    return Study(None, bounds, simulate, 400, integer=range(problem.dim))
 
 
 def schedule() -> Study:

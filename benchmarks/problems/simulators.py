@@ -22,6 +22,7 @@ def _simulator(dim: int, simulate: Callable[[Tensor, int], float], seed: int, n:
         dim,
         observe=lambda x: simulate(x, next(streams)),
         score=lambda x: fmean(simulate(x, stream) for stream in range(n)),
+        simulate=simulate,
     )
 
 

@@ -108,6 +108,11 @@ class Evidence:
     def calls(self) -> int:
         return len(self.call_rows)
 
+    @property
+    def is_paired(self) -> bool:
+        """Whether points share seeds, which cancels much of the noise that repeats show."""
+        return bool((self.call_streams >= 0).any())
+
     @cached_property
     def fails_by_chance(self) -> bool:
         return bool(((self.failures > 0) & self.eligible).any())

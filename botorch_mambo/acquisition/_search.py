@@ -23,6 +23,7 @@ from botorch_mambo.acquisition._local.search import FIRST_SCALE, LocalSearch, ro
 HOME, GLOBAL, RESTART = range(3)
 _MOST_EXPLORING = 0.75
 _FEW_INPUTS = 6
+_STALLED = 0.12  # the least share of the global search while `home` gains nothing
 _PAYING = 0.1  # of the gap between the median value and the centre's
 _MOVED = 0.04
 _RIPE = 6  # calls for each input that matters
@@ -73,7 +74,7 @@ class Search:
         estimates = estimate(evidence, around)
         return Assessment(_following(search, estimates, evidence, domain), estimates, around)
 
-    def shares(self, evidence: Evidence, sensitivity: Tensor, calls_left: float) -> np.ndarray:
+    def shares(self, evidence: Evidence, calls_left: float) -> np.ndarray:
         """The rule: the share of the next points that each strategy gets."""
         home = self.home
         dimension = effective_dimension(home.weights)
@@ -83,7 +84,7 @@ class Search:
             stalled = 1 - np.clip(home.gain / (_PAYING * gap), 0, 1) if gap > 0 else 1.0
         # Another basin can be found only with many calls for each input that matters.
         ripe = np.clip((evidence.calls / dimension / _RIPE - 1) / 4, 0, 1)
-        least = np.clip(_FEW_INPUTS / dimension**2, 0.01, 0.4)
+        least = np.clip(_FEW_INPUTS / dimension**2, max(0.01, _STALLED * stalled), 0.4)
         spare = stalled * ripe * (_MOST_EXPLORING - least)
         can_finish = self.restart is not None or calls_left > 20 * dimension
         restart = spare * dimension / (dimension + 6) * can_finish
@@ -106,7 +107,7 @@ class Search:
         """`q` new points. When `closing`, what exploring finds would come too late to be used."""
         search, chosen = replace(self, home=self.home.knowing(sensitivity, around)), evidence.X[:0]
         shares = (
-            np.array([1.0, 0, 0]) if closing else search.shares(evidence, sensitivity, calls_left)
+            np.array([1.0, 0, 0]) if closing else search.shares(evidence, calls_left)
         )
         counts, credits = np.zeros(3, dtype=int), self.credits.copy()
         # Whole rounds go to one strategy, since each has a fixed cost.

@@ -125,7 +125,7 @@ class Neighbourhood:
         """Whether the recent values differ by little more than noise would make them."""
         gp, (levels,), (noise,), _ = self.models[0]
         spread = to_array(gp.rows.Y[:, 0])[np.isin(self.rows, self.recent)].std() * levels.unit
-        return bool(spread < _DROWNED * noise.variance**0.5)
+        return not self.evidence.is_paired and bool(spread < _DROWNED * noise.variance**0.5)
 
     def scatter(self) -> float:
         """The mean square by which the objective's values miss its GP at the better near rows."""

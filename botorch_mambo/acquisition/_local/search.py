@@ -19,6 +19,7 @@ from botorch_mambo.acquisition._local.probes import directions, probes
 
 FIRST_SCALE = 0.15
 _FINAL_SHARE = 0.2
+_PAIRED = 0.5  # Under common seeds narrow probes lose little to noise.
 _LEAST_SCALE = 1e-9
 _MOST_TURNED = 128
 _CENTRE_EVERY = 12
@@ -120,7 +121,8 @@ class LocalSearch:
         # The anchor starts at the centre, so at first it shows only a part of the progress.
         drop = (before - here) / (1 - math.exp(-absorbed / self.memory))
         scale = self.scale * math.exp(min(0.3, 1.2 * share) * self._growth(around, centre, drop))
-        scale = min(max(scale, _LEAST_SCALE), self._widest(evidence.calls, budget))
+        widest = self._widest(evidence.calls, budget) * (_PAIRED if evidence.is_paired else 1)
+        scale = min(max(scale, _LEAST_SCALE), widest)
         if around.is_drowned:
             scale = max(scale, self.scale)
         level, earlier = levels.invert(np.array([here, here + drop])).tolist()
