@@ -23,6 +23,7 @@ from botorch_mambo.acquisition._local.search import FIRST_SCALE, LocalSearch, ro
 HOME, GLOBAL, RESTART = range(3)
 _MOST_EXPLORING = 0.75
 _FEW_INPUTS = 6
+_LONG_RUN = 500
 _STALLED = 0.12  # the least share of the global search while `home` gains nothing
 _PAYING = 0.1  # of the gap between the median value and the centre's
 _MOVED = 0.04
@@ -81,11 +82,14 @@ class Search:
         gap = np.nanmedian(evidence.objective.means) - home.level
         stalled = 0.0
         if home.absorbed >= home.memory:
-            stalled = 1 - np.clip(home.gain / (_PAYING * gap), 0, 1) if gap > 0 else 1.0
+            # In a long run, a slow gain has the time to add up.
+            paying = _PAYING * gap * min(1, _LONG_RUN / evidence.calls)
+            stalled = 1 - np.clip(home.gain / paying, 0, 1) if gap > 0 else 1.0
         # Another basin can be found only with many calls for each input that matters.
         ripe = np.clip((evidence.calls / dimension / _RIPE - 1) / 4, 0, 1)
         least = np.clip(_FEW_INPUTS / dimension**2, max(0.01, _STALLED * stalled), 0.4)
-        spare = stalled * ripe * (_MOST_EXPLORING - least)
+        most = _MOST_EXPLORING * min(1, 2 * _FEW_INPUTS / dimension)
+        spare = stalled * ripe * max(most - least, 0)
         can_finish = self.restart is not None or calls_left > 20 * dimension
         restart = spare * dimension / (dimension + 6) * can_finish
         explore = least + spare * 6 / (dimension + 6)

@@ -17,7 +17,6 @@ _MOST_ROWS = 500
 _ROWS_PER_INPUT = 10
 _LEAST_ROWS = 60
 _RECENT = 24
-_DROWNED = 1.25
 _MOST_LIMIT_MODELS = 3
 _FAILURE_VARIANCE = 0.25
 _MISHAP = 10.0  # the variance of a failure that may be mere chance
@@ -47,7 +46,6 @@ class Neighbourhood:
         distances: Of all the evidence's rows from the centre, in probe distances.
         rows: Those that the GPs hold: the near ones, or the newest of them, and the next nearest.
         recent: The newest near rows, which set the scale of the values.
-        crowd: The number of near rows that had to be left out.
         models: The objective's, then those of the limited outputs.
     """
 
@@ -66,7 +64,7 @@ class Neighbourhood:
         near = np.union1d(np.flatnonzero(distances < NEAR), nearest[:6])
         others = nearest[len(near) : wanted]
         self.rows = np.union1d(near[-_MOST_ROWS:], others[distances[others] < _FARTHEST])
-        self.recent, self.crowd = near[-_RECENT:], max(0, len(near) - _MOST_ROWS)
+        self.recent = near[-_RECENT:]
         objective = evidence.objective
         self.models = [
             self._fit(
@@ -119,13 +117,6 @@ class Neighbourhood:
         values = self.evidence.objective.means[self.recent]
         values = values[~np.isnan(values)]
         return float(np.quantile(values, 0.75)) if len(values) else np.inf
-
-    @property
-    def is_drowned(self) -> bool:
-        """Whether the recent values differ by little more than noise would make them."""
-        gp, (levels,), (noise,), _ = self.models[0]
-        spread = to_array(gp.rows.Y[:, 0])[np.isin(self.rows, self.recent)].std() * levels.unit
-        return not self.evidence.is_paired and bool(spread < _DROWNED * noise.variance**0.5)
 
     def scatter(self) -> float:
         """The mean square by which the objective's values miss its GP at the better near rows."""

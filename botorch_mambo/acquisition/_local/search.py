@@ -112,9 +112,6 @@ class LocalSearch:
         if not new:
             return replace(self, learning=learning), around
         centre = descend(around, domain, self.centre, _REACH * new**0.5)
-        if around.crowd:  # Short steps let the rows that were left out keep their say.
-            damped = self.centre.lerp(centre, new / (new + around.crowd))
-            centre = domain.snap(torch.where(domain.steps > 0, centre, damped)[None])[0]
         gp, (levels,), *_ = around.models[0]
         here, before = to_array(gp.mean(torch.stack([centre, self.anchor])))[:, 0]
         share, absorbed = min(1, new / self.memory), self.absorbed + new
@@ -123,8 +120,6 @@ class LocalSearch:
         scale = self.scale * math.exp(min(0.3, 1.2 * share) * self._growth(around, centre, drop))
         widest = self._widest(evidence.calls, budget) * (_PAIRED if evidence.is_paired else 1)
         scale = min(max(scale, _LEAST_SCALE), widest)
-        if around.is_drowned:
-            scale = max(scale, self.scale)
         level, earlier = levels.invert(np.array([here, here + drop])).tolist()
         return replace(
             self,
