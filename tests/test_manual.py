@@ -19,6 +19,7 @@ LAST_WORDS = {
     "simulator_in_parallel": "centre of the box",
     "large_data": "Result: minimum",
     "own_embedding": "Result: minimum",
+    "deadlines": "on fresh streams",
 }
 LAYERS = ["models", "acquisition", "running", "loop", "ax"]
 

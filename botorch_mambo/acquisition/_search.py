@@ -110,9 +110,7 @@ class Search:
     ) -> tuple["Search", Tensor]:
         """`q` new points. When `closing`, what exploring finds would come too late to be used."""
         search, chosen = replace(self, home=self.home.knowing(sensitivity, around)), evidence.X[:0]
-        shares = (
-            np.array([1.0, 0, 0]) if closing else search.shares(evidence, calls_left)
-        )
+        shares = np.array([1.0, 0, 0]) if closing else search.shares(evidence, calls_left)
         counts, credits = np.zeros(3, dtype=int), self.credits.copy()
         # Whole rounds go to one strategy, since each has a fixed cost.
         size = max(round_size(evidence.X.shape[1]), q // 8)

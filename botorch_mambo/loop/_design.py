@@ -26,7 +26,7 @@ def starting_design(
 
 
 def further_along_diagonal(ledger: Ledger, space: Space) -> np.ndarray:
-    """If an outer diagonal point beat the centre, the points beyond it that are not yet asked for."""
+    """If an outer diagonal point beat the centre, the points beyond it not yet asked for."""
     none = np.empty((0, space.dim))
     if space.unit_dim < _DIAGONAL_FROM or len(ledger.calls) > _DIAGONAL_UNTIL:
         return none

@@ -84,14 +84,16 @@ class LocalSearch:
     def knowing(self, sensitivity: Tensor, around: Neighbourhood | None = None) -> "LocalSearch":
         """The search with another's view of which inputs matter, if that is far sparser.
 
-        A path of points can make any objective look sparse, so the rows `around` must agree.
+        A path of points can make any objective look sparse, so the rows `around` must agree, by
+        more than the freedom to choose the inputs would explain.
         """
-        is_sparser = 4 * effective_dimension(sensitivity) <= effective_dimension(self.weights)
-        if not is_sparser or len(self.learning) > 1:
+        dimension = effective_dimension(sensitivity)
+        if 4 * dimension > effective_dimension(self.weights) or len(self.learning) > 1:
             return self
         if around is not None:
             gp, other = around.models[0].gp, self.learning[0].with_weights(sensitivity, False)
-            if LocalGP(gp.rows, around.geometry, other.logs).loss > gp.loss:
+            gain = gp.loss - LocalGP(gp.rows, around.geometry, other.logs).loss
+            if gain < dimension * math.log(len(sensitivity)) / 2:
                 return self
         learning = [self.learning[0].with_weights(sensitivity)]
         return replace(self, learning=learning, log_metric=torch.zeros_like(self.log_metric))
