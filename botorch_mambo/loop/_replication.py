@@ -17,6 +17,7 @@ _CONTENDERS = 10
 _ROUTINE_SHARE = 0.015
 _CHECKING_SHARE = 0.05
 _SURPRISING = 3.5
+_LEAST_FREEDOM = 5
 _DOUBTFUL = 0.1, 0.9
 _MAX_CLOSING_CALLS = 100
 
@@ -63,6 +64,8 @@ def points_to_check(ledger: Ledger, seen: Observations, assessment: Assessment) 
         rows += [widest] * bool(objective.freedom.sum() > 2)
     if made < allowed and len(estimates.rows):
         if not objective.is_noise_free:
+            # While few repeats measure the noise, the leader's luck could pass for a real dip.
+            rows += [int(estimates.rows[0])] * (objective.noise().freedom < _LEAST_FREEDOM)
             # A point elsewhere that seems to beat the leader.
             seeming = estimates.rows[~estimates.near & (counts[estimates.rows] < 4)]
             seeming = seeming[objective.means[seeming] <= estimates.means[0, 0]]
