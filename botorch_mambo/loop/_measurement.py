@@ -71,14 +71,23 @@ def objective_at(answer: Answer, ledger: Ledger, view: View) -> Estimate:
     if seen.evidence.objective.is_noise_free and not noise.variance:
         sem = 0.0
     elif not answer.is_fresh:
-        mean, sem = _leader(view, sem, len(values), noise)
+        mean, sem = _leader(view, len(values), noise)
     return Estimate(unit * mean, unit * sem)
 
 
-def _leader(view: View, own_sem: float, count: int, noise: Noise) -> Estimate:
+def _leader(view: View, count: int, noise: Noise) -> Estimate:
+    assert view.assessment is not None
     mean, sem = view.ranking.means[0, 0], view.ranking.sems[0, 0]
     least = (noise.variance / (count + _BORROWED_FREEDOM)) ** 0.5
+    if count == 1:  # A dip that no repeat has borne out may be luck.
+        around, row = view.assessment.around, view.assessment.estimates.rows[0]
+        dip = (around.expected()[around.rows == row] - mean).max(initial=0)
+        least = max(least, _unproven(noise.freedom) * dip / 2)
     return Estimate(float(mean), float(SELECTION * max(sem, least)))
+
+
+def _unproven(freedom: float) -> float:
+    return max(0, 1 - freedom / _AMPLE_FREEDOM)
 
 
 def _noise_at_answer(view: View) -> Noise:
@@ -87,8 +96,7 @@ def _noise_at_answer(view: View) -> Noise:
     objective, glitch = view.seen.evidence.objective, view.seen.glitch
     variance, freedom = view.assessment.estimates.variances[0], objective.noise().freedom
     if not objective.is_noise_free:  # A few repeats can miss losses that single calls have shown.
-        unproven = max(0, 1 - freedom / _AMPLE_FREEDOM)
-        variance = max(variance, unproven * view.assessment.around.scatter())
+        variance = max(variance, _unproven(freedom) * view.assessment.around.scatter())
     if glitch is not None and glitch.excess > 0:  # It may have been a rare loss.
         variance += glitch.excess**2 / view.seen.evidence.calls
     if objective.has_ties and not objective.is_noise_free:

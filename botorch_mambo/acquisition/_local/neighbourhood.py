@@ -118,14 +118,19 @@ class Neighbourhood:
         values = values[~np.isnan(values)]
         return float(np.quantile(values, 0.75)) if len(values) else np.inf
 
+    def expected(self) -> np.ndarray:
+        """The objective at each row, as the other rows predict it."""
+        gp, (levels,), *_ = self.models[0]
+        return levels.invert(to_array(gp.rows.Y[:, 0] - gp.alpha[:, 0] / gp.precision))
+
     def scatter(self) -> float:
         """The mean square by which the objective's values miss its GP at the better near rows."""
         gp, (levels,), *_ = self.models[0]
-        fitted, values = to_array(gp.fitted[:, 0]), self.evidence.objective.means[self.rows]
-        expected = to_array(gp.rows.Y[:, 0] - gp.alpha[:, 0] / gp.precision)
+        fitted = levels.invert(to_array(gp.fitted[:, 0]))
+        values = self.evidence.objective.means[self.rows]
         chosen = ~np.isnan(values) & (levels(values) < levels.top)
-        chosen &= expected <= np.quantile(fitted[np.isin(self.rows, self.recent)], 0.75)
-        misses = (values - levels.invert(fitted))[chosen]
+        chosen &= self.expected() <= np.quantile(fitted[np.isin(self.rows, self.recent)], 0.75)
+        misses = (values - fitted)[chosen]
         return float(np.square(misses).sum() / max(len(misses), 1))
 
     def surprises(self) -> np.ndarray:
