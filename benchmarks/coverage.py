@@ -1,6 +1,6 @@
 """How often `mean ± 2 sem` covers the true mean at the answer, for each kind of noise.
 
-A run is 40 calls on a bowl in two inputs, with the loop told of that budget or not.
+A run is 32 calls on a bowl in two inputs, with the loop told of that budget or not.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.harness import run_cases
 from botorch_mambo import MamBO
 
-RUNS, CALLS = 100, 40
+RUNS, CALLS = 100, 32
 
 
 class Kind(NamedTuple):
@@ -45,14 +45,14 @@ KINDS = {
 def small_run(name: str, budgeted: bool, seed: int) -> tuple[float, float]:
     """The reported mean's error in sems, and the bowl's height at the answer."""
     kind, rng = KINDS[name], np.random.default_rng(seed)
-    lowest, glitch = rng.uniform(0.3, 0.7, 2), rng.integers(30) if name == "glitch" else -1
+    lowest, glitch = rng.uniform(0.3, 0.7, 2), rng.integers(24) if name == "glitch" else -1
     loop, calls = MamBO([(0, 1)] * 2, seed=seed, budget=CALLS if budgeted else None), 0
 
     def height(x: np.ndarray) -> float:
         return float(np.square(x - lowest).sum())
 
     while calls < CALLS:
-        for request in loop.ask(4):
+        for request in loop.ask(6):
             for _ in request.seeds:
                 loop.tell(request, kind.draw(height(request.x), rng) - 20 * (calls == glitch))
                 calls += 1

@@ -6,6 +6,7 @@ Every trial is one call, every method has its defaults, and the answer is the ho
 
 import argparse
 import itertools
+import logging
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,9 +15,10 @@ from typing import NamedTuple
 
 import optuna
 import torch
+from ax import Client, RangeParameterConfig
+from ax.utils.common.logger import set_ax_logger_levels
 
 from benchmarks.harness import RESULTS, seeded_and_quiet
-from benchmarks.methods.ax_loop import new_client
 from benchmarks.problems.coco import bbob
 from benchmarks.problems.synthetic import scored_by_regret
 from benchmarks.table import add_run, read_runs
@@ -26,10 +28,8 @@ from botorch_mambo.optuna import MamBOSampler
 from botorch_mambo.test_functions import Hartmann6
 
 PROBLEMS = {
-    "hartmann6": lambda dim, seed: scored_by_regret(
-        Hartmann6(dim, seed=seed)
-    ),  # Six inputs matter.
-    "sphere": lambda dim, seed: bbob(1, dim, "10%", False, seed),  # All do.
+    "hartmann6": lambda dim, seed: scored_by_regret(Hartmann6(dim, seed=seed)),
+    "sphere": lambda dim, seed: bbob(1, dim, "10%", False, seed),
 }
 
 
@@ -38,7 +38,11 @@ def _point(trial: Trial, parameters: dict) -> torch.Tensor:
 
 
 def in_ax(trial: Trial, ours: bool) -> dict:
-    client, _ = new_client(trial)
+    set_ax_logger_levels(logging.ERROR)
+    client = Client(random_seed=trial.seed)
+    inputs = [RangeParameterConfig(f"x{i}", (0.0, 1.0), "float") for i in range(trial.dim)]
+    client.configure_experiment(inputs)
+    client.configure_optimization("-loss")
     if ours:
         client.set_generation_strategy(mambo_generation_strategy(seed=trial.seed))
     else:

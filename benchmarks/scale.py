@@ -27,6 +27,7 @@ FUNCTIONS = {
     "levy40": levy40,
     "rotated-branin": partial(Branin, rotate=True),
 }
+RUNNERS = ("ours", "cma", "cma-100", "random")
 SIZES = (200, 2000, 10_000, 20_000, 100_000)
 
 
@@ -128,10 +129,10 @@ def warm_ask(device: str) -> dict:
     return {"first": seconds[0], "warm": sum(seconds[1:]) / 10}
 
 
-def whole_run(method: str, device: str) -> dict:
-    trial, memory = Trial(scored_by_regret(levy40()), 10_000, 0, device), {}
+def whole_run(method: str, seed: int, device: str) -> dict:
+    trial, memory = Trial(scored_by_regret(levy40(seed=seed)), 10_000, seed, device), {}
     if method == "ours":
-        loop = MamBO(trial.bounds, seed=0, budget=trial.budget)
+        loop = MamBO(trial.bounds, seed=seed, budget=trial.budget)
         while requests := loop.ask(100):
             for request in requests:
                 loop.tell(request, trial.observe(request.x, request.replications))
@@ -176,7 +177,7 @@ CASES: dict[str, Callable[[str], dict]] = {
     **{f"rows-{r}": partial(ours, "hartmann6", 20_000, max_rows=r) for r in (500, 1000)},
     **{f"wide-{d}": partial(wide, d) for d in (100, 1000, 10_000)},
     "warm-ask": warm_ask,
-    **{f"run-{m}": partial(whole_run, m) for m in ("ours", "cma", "cma-100", "random")},
+    **{f"run-{m}-{seed}": partial(whole_run, m, seed) for m in RUNNERS for seed in range(3)},
     "machine-rate": machine_rate,
 }
 

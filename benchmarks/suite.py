@@ -16,11 +16,11 @@ from benchmarks.harness import RESULTS, seeded_and_quiet
 from benchmarks.methods.ours import mambo
 from benchmarks.problems import FROM_SIMOPT, PROBLEMS, SUITE, TUNING
 from benchmarks.rivals import REFERENCES, RIVALS
+from benchmarks.scores import BUDGET, OURS, Scores
 from benchmarks.table import add_run, read_runs
 from benchmarks.trial import Trial
 
 STORED = RESULTS / "suite.csv"
-BUDGET = 500
 CHECKPOINTS = (50, 100, 200, 350, 500, 1000, 2000, 5000)
 METHODS: dict[str, Callable[[Trial], None]] = {
     "mambo": mambo,
@@ -64,6 +64,10 @@ def main(argv: list[str] | None = None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         out = args.out or (Path(folder) / "quick.csv" if args.quick else STORED)
         run_missing(out, problems, args.methods, args.budget, seeds)
+        others = {key: run for key, run in read_runs(STORED).items() if key[1] != OURS}
+        scores = Scores(others | read_runs(out))
+    if args.budget == BUDGET:
+        print(scores.by_problem(problems), scores.summary(), sep="\n")
 
 
 if __name__ == "__main__":

@@ -8,16 +8,19 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import run
+from benchmarks import run, suite
 from benchmarks.harness import RESULTS, seeded_and_quiet
 from benchmarks.methods import METHODS
-from benchmarks.problems import MAIN, PROBLEMS, Problem
+from benchmarks.problems import PROBLEMS, SUITE, Problem
 from benchmarks.problems.viola_jones import CASCADE, load_images, stage_scores, windows_of
-from benchmarks.report import quality, targets
 from benchmarks.report.__main__ import redraw
 from benchmarks.report.runs import Runs
+from benchmarks.rivals import RIVALS
+from benchmarks.rivals.lean_gp import LeanGP
+from benchmarks.scores import Scores
+from benchmarks.table import read_runs
 from benchmarks.trial import Trial
-from tests.helpers import ROOT
+from tests.helpers import ROOT, points
 
 
 def test_viola_jones_scorer_agrees_with_opencv():
@@ -40,12 +43,40 @@ def test_viola_jones_takes_a_folder(tmp_path, monkeypatch):
     assert PROBLEMS["viola-jones"](0).score(defaults) == expected < 15
 
 
-@pytest.mark.parametrize("name", MAIN)
-def test_problems_are_seeded_and_noisy(name):
+@pytest.mark.parametrize("name", SUITE)
+def test_problems_are_seeded_and_noisy_as_stated(name):
     first, second = PROBLEMS[name](1), PROBLEMS[name](1)
     x = 0.4 + 0.2 * torch.rand(first.dim, dtype=torch.double)
     values = [first.observe(x) for _ in range(4)]
-    assert values[0] == second.observe(x) and len(set(values)) > 1
+    assert values[0] == second.observe(x)
+    noise_free = ("ellipsoid", "bent-cigar", "weierstrass", "schwefel")
+    assert (len(set(values)) == 1) == (name in noise_free)
+
+
+@pytest.mark.parametrize("rival", RIVALS)
+def test_rivals_solve_an_easy_problem_within_their_calls(rival):
+    def height(x):
+        return float((x - 0.62).square().sum())
+
+    budget = {"plain-gp": 25, "turbo": 50}.get(rival, 150)
+    trial = Trial(Problem(3, 3, height, height), budget, seed=0)
+    with seeded_and_quiet(0):
+        RIVALS[rival](trial)
+    summary = trial.summary()
+    assert summary["calls"] == budget
+    assert summary["score"][budget] < height(torch.full((3,), 0.5)) / 5
+
+
+@pytest.mark.parametrize("matern", [False, True])
+def test_the_rivals_gradient_matches_finite_differences(matern):
+    X, y, theta = points(15, 3), points(15, seed=2), points(6, seed=3) - 1
+
+    def loss(theta):
+        return LeanGP(X, y, theta, matern).loss_and_gradient()[0]
+
+    steps = 1e-6 * torch.eye(6, dtype=torch.double)
+    slopes = torch.stack([(loss(theta + step) - loss(theta - step)) / 2e-6 for step in steps])
+    assert torch.allclose(LeanGP(X, y, theta, matern).loss_and_gradient()[1], slopes, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -90,45 +121,35 @@ def store(folder, problem, calls, scores_by_method):
             path.write_text(json.dumps(entry | {"score": {calls: score}}))
 
 
-def test_targets_are_judged_on_the_stored_scores(tmp_path):
-    for problem in MAIN:
-        store(tmp_path, problem, 480, {"mambo": [1, 2, 3], "stock": [7, 8, 9]})
-    store(tmp_path, "branin", 480, {"optuna": [0.1, 0.2, 0.3]})
-    store(tmp_path, "san", 480, {"stock": [-9, -8, -7]})
+def test_verdicts_need_a_significant_difference(tmp_path):
+    store(tmp_path, "branin", 80, {"paper": [1, 2, 3], "rembo": [2, 3, 90], "hesbo": [11, 12, 13]})
     runs = Runs(tmp_path)
-    assert targets.regret_ratio(runs, "mambo") == pytest.approx(0.25)
-    assert targets.mean_ranks(runs, MAIN, 480) == {"mambo": 1.1, "stock": 1.9}
-    text = targets.tables(runs)["targets"]
-    assert "than stock | **missed** | better in 9 of 10 tests; worse than stock on san" in text
-    assert "stock's regret | met" in text and "simulators | **missed**" in text
-    assert "**missed** | 2 on branin; optuna has 1" in text
+    assert runs.verdict("branin", "paper", "rembo", 80) == "similar"
+    assert runs.verdict("branin", "paper", "hesbo", 80) == "better"
+    assert runs.verdict("branin", "hesbo", "paper", 80) == "worse"
 
 
-def test_comparisons_take_a_peers_better_setting(tmp_path):
-    store(tmp_path, "branin", 80, {"mambo": [1, 2, 3], "cma": [2, 3, 90], "cma-1": [11, 12, 13]})
-    runs = Runs(tmp_path)
-    assert runs.median("branin", "cma", 80) == 3
-    assert runs.verdict("branin", "mambo", "cma", 80) == "similar"
-    assert runs.verdict("branin", "mambo", "cma-1", 80) == "better"
-    assert runs.verdict("branin", "cma-1", "mambo", 80) == "worse"
+def test_ratios_start_from_the_best_value_where_the_optimum_is_unknown():
+    values = {"mambo": [10, 12, 13], "cma": [14, 18, 30], "turbo": [11, 14, 15]}
+    scores = Scores(
+        {
+            (problem, method, 500, seed): {"scores": {500: value}}
+            for problem in ("sphere", "rover")
+            for method, column in values.items()
+            for seed, value in enumerate(column)
+        }
+    )
+    assert scores.ratio("sphere", ["cma"]) == 12 / 18
+    assert scores.ratio("rover", ["cma", "turbo"]) == 2 / 4
+    assert "| cma | 0.41 (0.25 to 0.67) | – |" in scores.summary()
 
 
-def test_a_win_must_hold_against_both_settings(tmp_path):
-    store(tmp_path, "san", 80, {"mambo": [1, 2, 3], "cma": [2, 20, 90], "cma-1": [11, 12, 13]})
-    runs = Runs(tmp_path)
-    assert runs.median("san", "cma", 80) == 12
-    assert runs.verdict("san", "mambo", "cma", 80) == "similar"
-
-
-def test_a_short_run_stands_for_more_calls_only_for_a_peer_with_enough_seeds(tmp_path):
-    for problem, short in (("branin", [1, 2, 3]), ("camel", [1, 2]), ("price", [10, 11, 12])):
-        store(tmp_path, problem, 480, {"stock": [7, 8, 9]})
-        store(tmp_path, problem, 120, {"stock-1": short, "mambo": short})
-    runs = Runs(tmp_path)
-    assert [runs.median(p, "stock", 480) for p in ("branin", "camel", "price")] == [2, 8, 8]
-    assert runs.median("branin", "stock", 880) is None
-    assert runs.median("branin", "mambo", 480) is None
-    assert "| stock | 480 | 3 | 2 | 2 | 1 |" in quality.replications(runs)
+def test_the_suite_resumes(tmp_path, capsys):
+    arguments = "--problems styblinski --methods mambo cma --seeds 1 --budget 30 --out"
+    for expected_lines in (2, 0):
+        suite.main([*arguments.split(), str(tmp_path / "runs.csv")])
+        assert len(capsys.readouterr().out.splitlines()) == expected_lines
+    assert [list(run["scores"]) for run in read_runs(tmp_path / "runs.csv").values()] == [[30]] * 2
 
 
 def test_the_runner_resumes(tmp_path, capsys):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 
-from benchmarks.methods import ax_loop, embedded, general
+from benchmarks.methods import embedded, general
 from benchmarks.methods.ours import mambo
 from benchmarks.methods.stock import fit_model, fit_saas, gp_loop
 from benchmarks.methods.turbo import turbo
@@ -15,7 +15,6 @@ from botorch_mambo import AggregatedEmbeddedGP
 
 FULL, COSTLY, SLOW = 880, 480, 200  # 220, 120 and 50 points of four replications
 ONE_REPLICATION = 120  # A GP peer takes too long on 480 single points.
-IN_AX = 280
 
 
 class Method(NamedTuple):
@@ -54,10 +53,8 @@ METHODS: dict[str, Method] = {
     **_peer("turbo", turbo, FULL),
     "alebo": Method(partial(embedded.alebo, replications=4), SLOW),
     "saasbo": Method(partial(gp_loop, replications=4, fit=fit_saas), SLOW),
-    # The one-word swap, in BoTorch and in Ax.
+    # The one-word swap.
     "swap": Method(partial(_with_model(AggregatedEmbeddedGP), replications=4), COSTLY),
-    "ax-default": Method(partial(ax_loop.ax_client, ours=False), IN_AX),
-    "ax-mambo": Method(partial(ax_loop.ax_client, ours=True), IN_AX),
     # Ablations.
     "one-submodel": _variant(model_options={"embedding": "mildly_sparse"}),
     "random-embeddings": _variant(model_options={"embedding": "gaussian", "num_submodels": 4}),

@@ -5,19 +5,21 @@ import re
 from pathlib import Path
 
 from benchmarks.harness import RESULTS
-from benchmarks.report import claims, figures, performance, quality, targets
+from benchmarks.report import claims, comparison, figures, performance, quality
 from benchmarks.report.runs import Runs
+from benchmarks.scores import Scores
+from benchmarks.table import read_runs
 
 MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def redraw(results: Path, root: Path) -> None:
-    runs = Runs(results / "runs")
-    tables = quality.tables(runs) | targets.tables(runs) | claims.tables(runs)
+    runs, suite = Runs(results / "runs"), Scores(read_runs(results / "suite.csv"))
+    tables = quality.tables(runs) | comparison.tables(suite, results) | claims.tables(runs)
     tables |= performance.tables(results)
     for page in [root / "README.md", *root.glob("docs/*.md")]:
         page.write_text(MARKED.sub(lambda m: m[1] + tables[m[2]] + m[3], page.read_text()))
-    figures.draw_all(runs, results, root / "docs" / "figures")
+    figures.draw_all(runs, suite, results, root / "docs" / "figures")
 
 
 if __name__ == "__main__":

@@ -5,25 +5,49 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.stats import t
+from scipy.stats import gmean, t
 
-from benchmarks.methods import COSTLY, FULL, SLOW
-from benchmarks.problems import IN_PAPER, MAIN, SCORED_BY_VALUE
+from benchmarks.methods import FULL
+from benchmarks.problems import IN_PAPER, SCORED_BY_VALUE, SUITE
 from benchmarks.report.performance import load
-from benchmarks.report.runs import METHODS, PAPER_PEERS, TODAYS_PEERS, Runs
+from benchmarks.report.runs import METHODS, PAPER_PEERS, Runs
+from benchmarks.rivals import RIVALS
 from benchmarks.scale import FUNCTIONS, SIZES
+from benchmarks.scores import BUDGET, GROUPS, OURS, Scores
+from benchmarks.suite import CHECKPOINTS as SUITE_CHECKPOINTS
 from benchmarks.trial import CHECKPOINTS
 
-_PALETTE = ["C3", "C1", "C0", "C9", "C4", "C2", "C7", "black", "C5", "C8", "C6", "gold", "navy"]
+_PALETTE = ["C3", "C0", "C1", "C2", "C4", "C5"]
 COLOURS = dict(zip(METHODS, _PALETTE, strict=True))
 
 
-def _panels(calls: int) -> tuple[Any, dict[str, Any]]:
-    """A panel for each problem that is run to `calls` calls."""
-    problems = IN_PAPER if calls == FULL else MAIN
-    rows = len(problems) // 5
-    figure, axes = plt.subplots(rows, 5, figsize=(16, 1 + 3 * rows), layout="constrained")
-    panels = dict(zip(problems, axes.flat, strict=True))
+def overview(suite: Scores) -> Any:
+    """The share of runs solved against calls, and the final regret against the optimiser's time."""
+    figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
+    calls = [checkpoint for checkpoint in SUITE_CHECKPOINTS if checkpoint <= BUDGET]
+    methods = [m for m in (OURS, *RIVALS) if all(len(suite.of(p, m)) for p in SUITE)]
+    solved = {problem: 2 * min(suite.median_regrets(problem).values()) for problem in SUITE}
+    for method, colour in zip(methods, _PALETTE, strict=False):
+        for ax, (group, problems) in zip(axes, GROUPS.items(), strict=False):
+            shares = [
+                np.mean([np.mean(suite.regrets(p, method, count) <= solved[p]) for p in problems])
+                for count in calls
+            ]
+            ax.plot(calls, shares, "o-", color=colour, linewidth=2.5 if method == OURS else 1.2)
+            ax.set(title=f"{group}: {len(problems)} problems", xlabel="calls", ylim=(0, 1))
+        seconds = np.median([suite.seconds(problem, method) for problem in SUITE])
+        ratio = gmean([suite.ratio(problem, methods, method) for problem in SUITE])
+        axes[2].plot(seconds, ratio, "o", color=colour, markersize=9, label=method)
+    axes[0].set_ylabel("share of runs within twice the best median regret")
+    axes[2].set(title=f"All problems, {BUDGET} calls", xscale="log", yscale="log")
+    axes[2].set(xlabel="the optimiser's seconds", ylabel="regret over the best method's")
+    figure.legend(loc="outside upper center", ncols=len(_PALETTE))
+    return figure
+
+
+def _panels() -> tuple[Any, dict[str, Any]]:
+    figure, axes = plt.subplots(1, len(IN_PAPER), figsize=(16, 4), layout="constrained")
+    panels = dict(zip(IN_PAPER, axes.flat, strict=True))
     for problem, ax in panels.items():
         by_value = problem in SCORED_BY_VALUE
         ax.set(title=problem, yscale="linear" if by_value else "log")
@@ -33,7 +57,7 @@ def _panels(calls: int) -> tuple[Any, dict[str, Any]]:
 
 def curves(runs: Runs, methods: list[str], end: int) -> Any:
     """Means with 95% bands; of the logarithm where the score is a regret."""
-    figure, panels = _panels(end)
+    figure, panels = _panels()
     lines = {}
     for problem, ax in panels.items():
         forward, back = (np.array, np.array) if problem in SCORED_BY_VALUE else (np.log, np.exp)
@@ -41,14 +65,14 @@ def curves(runs: Runs, methods: list[str], end: int) -> Any:
         ax.margins(y=0.2)
         for method in methods:
             last = min(end, PAPER_PEERS.get(method, end))
-            found = runs.best_setting(problem, method, last)
+            found = runs.reaching(problem, method, last)
             if len(found) < 2:
                 continue
             calls = [checkpoint for checkpoint in CHECKPOINTS if checkpoint <= last]
             scores = forward([[run["score"][str(c)] for c in calls] for run in found])
             mean = scores.mean(0)
             half = t.ppf(0.975, len(found) - 1) * scores.std(0, ddof=1) / len(found) ** 0.5
-            style = {"color": COLOURS[method], "linewidth": 2.5 if method == "mambo" else 1.2}
+            style = {"color": COLOURS[method], "linewidth": 2.5 if method == "paper" else 1.2}
             (lines[method],) = ax.plot(calls, back(mean), **style)
             if len(found) > 2:
                 bands.append((calls, back(mean - half), back(mean + half), style["color"]))
@@ -62,7 +86,7 @@ def curves(runs: Runs, methods: list[str], end: int) -> Any:
 
 
 def boxes(runs: Runs, calls: int) -> Any:
-    figure, panels = _panels(calls)
+    figure, panels = _panels()
     figure.suptitle(f"After {calls} calls, or {calls // 4} points of four replications")
     for problem, ax in panels.items():
         found = {m: scores for m in METHODS if len(scores := runs.scores(problem, m, calls))}
@@ -95,12 +119,12 @@ def scale(cases: dict[str, dict]) -> Any:
     return figure
 
 
-def draw_all(runs: Runs, results: Path, folder: Path) -> None:
+def draw_all(runs: Runs, suite: Scores, results: Path, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     figures = {
-        "curves": curves(runs, ["mambo", *TODAYS_PEERS], COSTLY),
-        "curves-paper": curves(runs, ["mambo", "paper", *PAPER_PEERS], FULL),
-        **{f"boxes-{calls}": boxes(runs, calls) for calls in (SLOW, COSTLY, FULL)},
+        "overview": overview(suite),
+        "curves-paper": curves(runs, METHODS, FULL),
+        "boxes-880": boxes(runs, FULL),
         "scale": scale(load(results / "scale")),
     }
     for name, figure in figures.items():

@@ -2,9 +2,10 @@
 
 import json
 from pathlib import Path
+from statistics import median
 
 from benchmarks.report.markdown import number, table
-from benchmarks.scale import FUNCTIONS, SIZES
+from benchmarks.scale import FUNCTIONS, RUNNERS, SIZES
 
 
 def load(folder: Path) -> dict[str, dict]:
@@ -45,18 +46,24 @@ def _pick(cases: dict[str, dict], labels: dict[str, str], *keys: str) -> list[li
     ]
 
 
+def _whole_runs(cases: dict[str, dict]) -> str:
+    labels = ("ours, q = 100", "CMA-ES, default population", "CMA-ES, population 100", "random")
+    rows = []
+    for method, label in zip(RUNNERS, labels, strict=True):
+        if runs := [case for name, case in cases.items() if name[:-2] == f"run-{method}"]:
+            medians = (float(median(run[key] for run in runs)) for key in ("regret", "seconds"))
+            rows.append([label, len(runs), *medians])
+    return table(["Method", "Seeds", "Median regret", "Seconds"], rows)
+
+
 def tables(results: Path) -> dict[str, str]:
     scale = load(results / "scale")
     sizes = {"rows-500": "500", "rows-1000": "1,000", "ours-hartmann6-20000": "2,000 (default)"}
     widths = {f"wide-{d}": f"{d:,}" for d in (100, 1000, 10_000)}
-    runs = {
-        "run-ours": "ours, q = 100",
-        "run-cma": "CMA-ES, default population",
-        "run-cma-100": "CMA-ES, population 100",
-        "run-random": "random search",
-    }
-    memory = scale.get("run-ours", {}).get("peak_gib", {})
-    parallel = _pick(load(results / "parallel"), {"threads": "8 threads"}, "busy", "seconds")
+    memory = scale.get("run-ours-0", {}).get("peak_gib", {})
+    pools = {"threads": "8 threads", "64-threads": "64 threads", "64-dask": "64 on Dask"}
+    parallel = _pick(load(results / "parallel"), pools, "busy", "seconds")
+    soak = ("budget", "stored", "lost", "repeated", "bad_reads")
     return {
         "speed": _speed(load(results / "speed")),
         "fits": _fits(scale),
@@ -71,13 +78,15 @@ def tables(results: Path) -> dict[str, str]:
             ["n", "First ask, seconds", "Next ten, mean seconds"],
             _pick(scale, {"warm-ask": "20,000"}, "first", "warm"),
         ),
-        "whole-run": table(
-            ["Method", "Regret", "Seconds"], _pick(scale, runs, "regret", "seconds")
-        ),
+        "whole-run": _whole_runs(scale),
         "run-memory": table(["Calls", "Peak GiB"], [[f"{int(n):,}", g] for n, g in memory.items()]),
         "machine-rate": table(
             ["n", "Share of the fit"],
             [[f"{int(n):,}", f"{share:.0%}"] for n, share in scale.get("machine-rate", {}).items()],
         ),
         "parallel": table(["Workers", "Share of time busy", "Seconds"], parallel),
+        "soak": table(
+            ["Budget", "Stored", "Lost", "Stored twice", "Bad reads"],
+            [[case[key] for key in soak] for case in load(results / "soak").values()],
+        ),
     }
