@@ -16,7 +16,8 @@ from botorch_mambo.acquisition._local.geometry import Geometry, relative_weights
 
 SLOPE, BOWL, AXES, SHARED, SMOOTH, LENGTH, NUGGET, FAR_NUGGET, SEEDS = range(9)
 _PRIOR_LOGS = (0.0, -1.0, -2.0, -3.0, -1.0, 1.0, -3.0, -4.0, -2.0)
-_PRIOR_SD = 3.0
+# Until there are more probes than inputs, the values cannot tell a slope from noise.
+_PRIOR_SDS = (1.0,) + (3.0,) * 8
 _WEIGHT_SD = 0.7
 _CONSTANT_VARIANCE = 30.0
 _HARMONICS = 4
@@ -133,9 +134,9 @@ def _correlation(A: Tensor, B: Tensor) -> Tensor:
 def _penalty(logs: Tensor) -> Tensor:
     """Normal on the common logs, and Student-t on the inputs', so that a few can stand out."""
     common, own = logs.split([len(_PRIOR_LOGS), len(logs) - len(_PRIOR_LOGS)])
-    misfit = (common - common.new_tensor(_PRIOR_LOGS)).square().sum() / (2 * _PRIOR_SD**2)
+    misfits = (common - common.new_tensor(_PRIOR_LOGS)) / common.new_tensor(_PRIOR_SDS)
     sd = (_SPREAD * own.detach().std(correction=0)).clamp(_WEIGHT_SD, 3)
-    return misfit + 2 * (own.square() / (3 * sd**2)).log1p().sum()
+    return misfits.square().sum() / 2 + 2 * (own.square() / (3 * sd**2)).log1p().sum()
 
 
 class LocalGP:
