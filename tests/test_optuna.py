@@ -1,6 +1,7 @@
 import math
 import pickle
 import random
+import shutil
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,7 @@ from botorch_mambo.loop._planner import Planner
 from botorch_mambo.loop._run import Plan, Run
 from botorch_mambo.optuna import MamBOSampler, _attributes
 from botorch_mambo.optuna._parameters import search_space_of
+from tests.helpers import SAMPLES
 
 PLANE = {"a": FloatDistribution(0, 1), "b": FloatDistribution(0, 1)}
 
@@ -113,6 +115,13 @@ def test_workers_share_a_journal_that_does_not_get_a_state_for_each_trial(tmp_pa
         workers[turn % 2].optimize(bowl, 1)
     assert (tmp_path / "log").read_text().count('"mambo:search"') == 1
     assert len(ledger(workers[0]).calls) == len(ledger(worker(2)).calls) == 23
+
+
+@pytest.mark.filterwarnings("error:The search's stored state")
+def test_the_sample_study_opens_and_its_search_goes_on(tmp_path):
+    study = new_study(storage=f"sqlite:///{shutil.copy(SAMPLES / 'optuna_v1.db', tmp_path)}")
+    assert len(ledger(study).calls) == 14
+    assert study.sampler._live.loop._run.planner.guide.search.home.absorbed > 1
 
 
 def test_the_live_loop_is_kept(monkeypatch):

@@ -71,13 +71,13 @@ class GlobalSearch:
         generator: Generator,
     ) -> Tensor:
         """Several times `q` good points, best first."""
+        function, count = self.acquisition(model, best_f), _RAW_CANDIDATES + 8 * q
 
         def best_first(X: Tensor) -> Tensor:
             X = domain.snap(X)
             values = function(X.unsqueeze(1)).nan_to_num(nan=-torch.inf)
             return X[values.argsort(descending=True, stable=True)]
 
-        function, count = self.acquisition(model, best_f), _RAW_CANDIDATES + 8 * q
         raw = _candidates(self.leaders, ModelView(model).sensitivity(), count, generator)
         raw[: count // 8] = _random.uniform(generator, raw, count // 8, raw.shape[1])
         raw = best_first(raw)

@@ -114,7 +114,7 @@ class Guide:
                 return search.propose(count, view.domain, pending, generator)
 
         try:
-            if self.search is None:
+            if self.search is None or view.assessment is None:
                 return explore(q, evidence.pending)
             closing = budget is not None and open_calls <= _CLOSING_SHARE * budget
             self.search, points = self.search.propose(

@@ -33,12 +33,9 @@ def report(planner: Planner) -> Result:
     answer = find_answer(ledger, view)
     mean, sem = objective_at(answer, ledger, view)
     metrics = {} if goal.metric is None else {goal.metric: (ledger.sign * mean, sem)}
-    metrics |= {
-        name: tuple(each) for name, each in metrics_at(answer, ledger, view, goal.limited).items()
-    }
-    limited = np.array([metrics.get(name, (np.nan, np.nan)) for name in goal.limited]).reshape(
-        -1, 2
-    )
+    for name, estimate in metrics_at(answer, ledger, view, goal.limited).items():
+        metrics[name] = (estimate.mean, estimate.sem)
+    limited = np.reshape([metrics.get(name, (np.nan, np.nan)) for name in goal.limited], (-1, 2))
     points, values = ledger.columns()
     failed = np.isnan(values[points == answer.point])
     if failed.mean() >= _OFTEN_FAILING and failed.sum() > 1:

@@ -83,6 +83,14 @@ def test_format_2_sample_opens_whole_and_goes_on(path):
     assert details(run(study, budget=20, storage=path, **STUDY))[:14] == details(stored)
 
 
+def test_format_2_sample_with_a_local_search_goes_on_from_it(path):
+    shutil.copy(SAMPLES / "run_v2_search.db", path)
+    with MamBO(BOX, storage=path) as loop:
+        home = loop._run.planner.guide.search.home
+        assert home.absorbed > 10 and home.centre[:2].tolist() == pytest.approx([0.3, 0.7], abs=0.1)
+        assert loop.result().n_evaluations == 40 and loop.ask()
+
+
 def test_a_loaded_result_knows_which_added_points_are_infeasible(path):
     with MamBO(**STUDY, storage=path) as loop:
         rows = [{"rate": 9.0, "servers": n, "rule": (1, 2)} for n in (2, 9)]

@@ -69,9 +69,9 @@ def descend(around: Neighbourhood, domain: Domain, centre: Tensor, reach: float)
         norms = sizes if norms is None else norms
         directions = geometry.spread(turned / sizes[:, None]) * geometry.strides
         moves = _moves(x, values / sizes, slopes / sizes[:, None], directions, lengths)
-        trials = [x[None], (x + moves + momenta * previous).flatten(0, 1)]
-        trials = torch.cat([torch.cat(trials).clamp(low, high), *_neighbours(x, domain, moves[-1])])
-        trials = torch.cat([x[None], domain.snap(trials[1:])])
+        lines = (x + moves + momenta * previous).flatten(0, 1).clamp(low, high)
+        wanted = torch.cat([lines, *_neighbours(x, domain, moves[-1])])
+        trials = torch.cat([x[None], domain.snap(wanted)])
         levels = surface(trials) / norms
         merit = levels[:, 0] + _PENALTY * levels[:, 1:].clamp_min(0).sum(1)
         merit = merit + reach / 4 * (geometry.lengths(trials - centre) / reach**2).square()

@@ -193,8 +193,8 @@ class LocalSearch:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any], like: Tensor) -> "LocalSearch":
-        values = {
+        values: dict[str, Any] = {
             k: like.new_tensor(v) if np.ndim(v) else np.asarray(v).item() for k, v in arrays.items()
         }
-        values["learning"] = [Learning(*each[:3], each[3, 0]) for each in values["learning"]]
+        values["learning"] = [Learning(a, b, c, steps[0]) for a, b, c, steps in values["learning"]]
         return cls(**values)
