@@ -1,11 +1,9 @@
 """The models' view of a run: the ranking of its points, and the new points worth a call."""
 
-import warnings
 from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
-from botorch.exceptions.warnings import OptimizationWarning
 from torch import Generator, Tensor
 
 from botorch_mambo import _random
@@ -13,13 +11,14 @@ from botorch_mambo.acquisition._acquisitions import ACQUISITIONS
 from botorch_mambo.acquisition._evidence import Domain
 from botorch_mambo.acquisition._global import LEADERS, GlobalSearch
 from botorch_mambo.acquisition._search import Assessment, Search, entries_under
+from botorch_mambo.loop._fallbacks import NUMERICAL_FAILURES, fall_back
 from botorch_mambo.loop._ledger import ADDED, Ledger
 from botorch_mambo.loop._observations import Observations, domain_of, observe
 from botorch_mambo.loop._options import Options
 from botorch_mambo.loop._outcomes import Goal
 from botorch_mambo.loop._ranking import Ranking, rank_by_estimates, rank_by_sample_mean
 from botorch_mambo.loop._space import Space
-from botorch_mambo.loop._surrogate import NUMERICAL_FAILURES, Surrogate
+from botorch_mambo.loop._surrogate import Surrogate
 from botorch_mambo.models._view import ModelView
 
 _SEARCH = "search."
@@ -67,13 +66,15 @@ class Guide:
             ranking = rank_by_sample_mean(ledger, seen, self.surrogate.current().warp)
             return View(seen, domain_of(ledger, space, space.box.low), ranking, None)
         search = self.search or Search.starting(self._first_centre(seen), seen.evidence)
-        at = (
-            space.from_unit(search.home.centre[None])[0]
-            if space.unit_integer.any()
-            else space.box.low
-        )
+        centre = search.home.centre
+        at = space.from_unit(centre[None])[0] if space.unit_integer.any() else space.box.low
         domain = domain_of(ledger, space, at)
-        assessment = search.assessed(seen.evidence, domain, self._horizon())
+        try:
+            assessment = search.assessed(seen.evidence, domain, self._horizon())
+        except NUMERICAL_FAILURES as error:
+            fall_back(error, "The local search", "starting it afresh from its centre")
+            search = Search.starting(centre, seen.evidence)
+            assessment = search.assessed(seen.evidence, domain, self._horizon())
         return View(seen, domain, rank_by_estimates(seen, assessment.estimates), assessment)
 
     def _horizon(self) -> int | None:
@@ -130,8 +131,7 @@ class Guide:
                 generator,
             )
         except NUMERICAL_FAILURES as error:
-            message = f"The search failed ({error}); trying random points."
-            warnings.warn(message, OptimizationWarning, stacklevel=2)
+            fall_back(error, "The search", "trying random points")
             return _random.uniform(generator, self._space.like, q, self._space.unit_dim)
         return points
 

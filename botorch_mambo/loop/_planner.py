@@ -11,6 +11,7 @@ from torch import Generator
 
 from botorch_mambo import _random
 from botorch_mambo._autograd import outside_inference_mode
+from botorch_mambo._threads import threads_for
 from botorch_mambo.acquisition._local.search import round_size
 from botorch_mambo.loop import _replication
 from botorch_mambo.loop._design import further_along_diagonal, starting_design
@@ -79,6 +80,10 @@ class Planner:
     @outside_inference_mode()
     def plan(self, q: int) -> tuple[list[Step], tuple[float, float]]:
         """The next steps, and the best point's mean and sem so far."""
+        with threads_for(len(self.ledger.points)):
+            return self._plan(q)
+
+    def _plan(self, q: int) -> tuple[list[Step], tuple[float, float]]:
         generator = _random.make_generator(self.seed, 2, len(self.ledger.orders))
         steps, best = self._opening_steps(q), (np.nan, np.nan)
         left, q = self.remaining - sum(step.replications for step in steps), q - len(steps)

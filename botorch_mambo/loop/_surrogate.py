@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.exceptions.errors import ModelFittingError
-from botorch.exceptions.warnings import BotorchWarning, OptimizationWarning
+from botorch.exceptions.warnings import BotorchWarning
 from torch import Tensor
 
 from botorch_mambo._random import derive_seed
+from botorch_mambo.loop._fallbacks import NUMERICAL_FAILURES, fall_back
 from botorch_mambo.loop._ledger import ADDED, INITIAL, Ledger
 from botorch_mambo.loop._observations import cleaned, unit_of
 from botorch_mambo.loop._options import Options
@@ -20,7 +20,6 @@ from botorch_mambo.loop._targets import Summary, Warp
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._view import ModelView
 
-NUMERICAL_FAILURES = (RuntimeError, ArithmeticError, np.linalg.LinAlgError, ModelFittingError)
 _GROWTH = 0.1
 _UNTHINNED = 500
 _SCALING_CALLS = 30
@@ -122,19 +121,14 @@ class Surrogate:
 
     def _refit(self, calls: int) -> Fit:
         fit = self._unfitted(calls)
-        for start in (
-            [self.fit.model, None] if self.fit and not self._is_outgrown(self.fit) else [None]
-        ):
+        warm = [self.fit.model] if self.fit and not self._is_outgrown(self.fit) else []
+        for start in [*warm, None]:
             try:
                 fit.model.fit(warm_start=start, progress=False)
                 return fit
             except NUMERICAL_FAILURES as error:
                 fallback = "fitting afresh" if start else "going on with untuned hyperparameters"
-                warnings.warn(
-                    f"The model's fit failed ({error}); {fallback}.",
-                    OptimizationWarning,
-                    stacklevel=2,
-                )
+                fall_back(error, "The model's fit", fallback)
         return fit
 
     def keep(self, fit: Fit) -> None:
@@ -154,9 +148,8 @@ class Surrogate:
 
     def _is_outgrown(self, fit: Fit) -> bool:
         """Whether so much is new that a fit is better made afresh."""
-        return self._options.adaptive and fit.calls < min(
-            len(self._ledger.calls) / 1.5, _UNTHINNED / 2
-        )
+        enough = min(len(self._ledger.calls) / 1.5, _UNTHINNED / 2)
+        return self._options.adaptive and fit.calls < enough
 
     def summary(self, fit: Fit) -> Summary:
         """Of all calls so far, on the fit's scale."""

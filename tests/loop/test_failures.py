@@ -2,9 +2,11 @@ import itertools
 
 import numpy as np
 import pytest
+import torch
 from botorch.exceptions import BotorchWarning, OptimizationWarning
 
 from botorch_mambo import AggregatedEmbeddedGP
+from botorch_mambo.acquisition._local import search
 from botorch_mambo.loop._targets import ceiling_of
 from tests.helpers import bowl, noisy_bowl, run, trace
 
@@ -94,3 +96,24 @@ def test_a_failed_fit_warns_and_the_run_goes_on(monkeypatch):
 def test_a_failed_search_warns_and_the_run_goes_on():
     with pytest.warns(OptimizationWarning, match="search failed"):
         assert run(acquisition=broken).n_evaluations == 30
+
+
+def test_a_failed_local_search_warns_and_starts_afresh(monkeypatch):
+    descend, rounds = search.descend, itertools.count()
+    monkeypatch.setattr(
+        search, "descend", lambda *a: broken() if next(rounds) == 1 else descend(*a)
+    )
+    with pytest.warns(OptimizationWarning, match="local search failed"):
+        assert bowl(run().x) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("error", "advice"), [(torch.OutOfMemoryError, "max_rows"), (NotImplementedError, "CPU")]
+)
+def test_a_fault_of_the_device_is_raised_with_advice_and_the_data(error, advice):
+    def acquisition(model, best_f):
+        raise error
+
+    with pytest.raises(error, match=advice) as caught:
+        run(acquisition=acquisition)
+    assert caught.value.partial_result.n_evaluations >= 10
