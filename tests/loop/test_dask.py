@@ -100,13 +100,13 @@ def test_waiting_for_workers_warns_and_has_an_end(monkeypatch):
 
 def test_a_timeout_leaves_out_the_wait_for_a_worker():
     def objective(x):
-        time.sleep(600 * (x[0] > 0.9))
+        time.sleep(600 * (x[0] > 0.6))
         return 1.0
 
     with client_of(0) as client, pytest.warns(BotorchWarning, match="`call_timeout`"):
         threading.Timer(1, client.cluster.scale, [1]).start()
         history = run(objective, executor=client.get_executor(), call_timeout=0.5, **DESIGN).history
-    assert len(history) == 12 and all(np.isnan(e.value) == (e.x[0] > 0.9) for e in history)
+    assert len(history) == 12 and all(np.isnan(e.value) == (e.x[0] > 0.6) for e in history)
 
 
 def test_a_killed_worker_is_no_failed_call_and_workers_load_nothing_of_ours(tmp_path):
