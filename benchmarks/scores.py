@@ -13,7 +13,7 @@ from benchmarks.rivals import RIVALS
 BUDGET = 500
 OURS = "mambo"
 GROUPS = {"Tuning": TUNING, "Set aside": SET_ASIDE}
-_NEGLIGIBLE = 0.01  # of a problem's typical regret, so that a ratio of zeros is 1
+_NEGLIGIBLE = 0.1  # of the median over the methods, since the best run has no regret at all
 
 
 class Scores:
