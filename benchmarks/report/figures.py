@@ -38,7 +38,7 @@ def overview(suite: Scores) -> Any:
         seconds = np.median([suite.seconds(problem, method) for problem in SUITE])
         ratio = gmean([suite.ratio(problem, methods, method) for problem in SUITE])
         axes[2].plot(seconds, ratio, "o", color=colour, markersize=9, label=method)
-    axes[0].set_ylabel("share of runs within twice the best median regret")
+    axes[0].set_ylabel("share of runs within 2x of the best median")
     axes[2].set(title=f"All problems, {BUDGET} calls", xscale="log", yscale="log")
     axes[2].set(xlabel="the optimiser's seconds", ylabel="regret over the best method's")
     figure.legend(loc="outside upper center", ncols=len(_PALETTE))

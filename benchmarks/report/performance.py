@@ -20,7 +20,7 @@ def _speed(cases: dict[str, dict]) -> str:
         [name[1:], c["ours"], against(c, "stock"), against(c, "optuna"), c["ours, default refits"]]
         for name, c in cases.items()
     ]
-    return table(["d", "Ours, refit every step", "Stock", "Optuna", "Ours, default refits"], rows)
+    return table(["d", "Ours, `refit_every=1`", "Stock", "Optuna", "Ours, defaults"], rows)
 
 
 def _fits(cases: dict[str, dict]) -> str:
