@@ -47,7 +47,7 @@ def tables(suite: Scores, results: Path) -> dict[str, str]:
         "tuning": suite.by_problem(TUNING),
         "set-aside": suite.by_problem(SET_ASIDE),
         "at-2000": suite.medians(SUITE, [OURS, "cma"], 2000),
-        "at-200": suite.medians(SUITE, ["botorch", "plain-gp", OURS, "mambo-serial"], 200),
+        "at-200": suite.medians(SUITE, [OURS, "mambo-serial"], 200),
         "coverage": _coverage(load(results / "coverage")),
         "constrained": _constrained(Scores(read_runs(results / "constrained.csv"))),
         "hosts": _hosts(Scores(read_runs(results / "hosts.csv"))),
