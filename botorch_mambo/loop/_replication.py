@@ -72,8 +72,9 @@ def points_to_check(ledger: Ledger, seen: Observations, assessment: Assessment) 
             rows += seeming[
                 objective.means[seeming].argsort()[: not seen.evidence.limited]
             ].tolist()
-        surprises = np.abs(around.surprises()) * (counts[around.rows] == 1)
-        surprises *= np.isin(around.rows, around.recent) | (around.surprises() < 0)
+        signed = around.surprises()
+        surprises = np.abs(signed) * (counts[around.rows] == 1)
+        surprises *= around.is_recent | (signed < 0)
         rows += [int(around.rows[surprises.argmax()])] * bool(surprises.max() > _SURPRISING)
     ordered = ledger.ordered_counts()[seen.points]
     settled = seen.evidence.eligible & (ordered == counts + seen.evidence.failures)

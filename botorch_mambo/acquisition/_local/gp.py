@@ -182,6 +182,11 @@ class LocalGP:
         return float((self.rows.Y * self.alpha).sum() / 2 + volume)
 
     @property
+    def misses(self) -> Tensor:
+        """Each row's values, less what the other rows predict for it."""
+        return self.alpha / self.precision[:, None]
+
+    @property
     def fitted(self) -> Tensor:
         """The posterior mean at the rows, without the offsets of their common seeds."""
         return self.rows.Y - self.noise[:, None] * self.alpha - self._offsets

@@ -46,6 +46,7 @@ class Neighbourhood:
         distances: Of all the evidence's rows from the centre, in probe distances.
         rows: Those that the GPs hold: the near ones, or the newest of them, and the next nearest.
         recent: The newest near rows, which set the scale of the values.
+        is_recent: Which of `rows` those are.
         models: The objective's, then those of the limited outputs.
     """
 
@@ -65,6 +66,7 @@ class Neighbourhood:
         others = nearest[len(near) : wanted]
         self.rows = np.union1d(near[-_MOST_ROWS:], others[distances[others] < _FARTHEST])
         self.recent = near[-_RECENT:]
+        self.is_recent = np.isin(self.rows, self.recent)
         objective = evidence.objective
         self.models = [
             self._fit(
@@ -91,7 +93,7 @@ class Neighbourhood:
             # A failure or a penalty is a doubtful bad value: one nudges the search, many turn it.
             flaky, lost = evidence.is_flaky[rows], np.isnan(Y[:, 0])
             failed = lost | flaky | (Y[:, 0] >= levels[0].top)
-            Y[failed] = 1 + Y[np.isin(rows, self.recent) & ~failed].max(initial=0)
+            Y[failed] = 1 + Y[self.is_recent & ~failed].max(initial=0)
             doubt = np.where(lost & ~flaky & evidence.fails_by_chance, _MISHAP, _FAILURE_VARIANCE)
             extra += failed * doubt * np.maximum(far, 1) ** 2
         else:
@@ -121,7 +123,7 @@ class Neighbourhood:
     def expected(self) -> np.ndarray:
         """The objective at each row, as the other rows predict it."""
         gp, (levels,), *_ = self.models[0]
-        return levels.invert(to_array(gp.rows.Y[:, 0] - gp.alpha[:, 0] / gp.precision))
+        return levels.invert(to_array(gp.rows.Y[:, 0] - gp.misses[:, 0]))
 
     def scatter(self) -> float:
         """The mean square by which the objective's values miss its GP at the better near rows."""
@@ -129,7 +131,7 @@ class Neighbourhood:
         fitted = levels.invert(to_array(gp.fitted[:, 0]))
         values = self.evidence.objective.means[self.rows]
         chosen = ~np.isnan(values) & (levels(values) < levels.top)
-        chosen &= self.expected() <= np.quantile(fitted[np.isin(self.rows, self.recent)], 0.75)
+        chosen &= self.expected() <= np.quantile(fitted[self.is_recent], 0.75)
         misses = (values - fitted)[chosen]
         return float(np.square(misses).sum() / max(len(misses), 1))
 

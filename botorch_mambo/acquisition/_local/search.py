@@ -141,12 +141,12 @@ class LocalSearch:
         Probes should rise above the centre by about what the search has lately gained, since
         that is the best guess of what is left to gain, but always by enough to clear the noise.
         """
-        recent = np.isin(around.rows, around.recent)
+        recent = around.is_recent
         wanted = -1.0
         for i, (gp, levels, noises, _) in enumerate(around.models):
             rises = to_array(gp.fitted - gp.mean(centre[None]))[recent]
             rise = np.abs(np.median(rises, 0)) if i == 0 else rises.std(0)
-            errors = to_array(gp.alpha / gp.precision[:, None])[recent]
+            errors = to_array(gp.misses)[recent]
             error = np.sqrt(np.mean(errors**2, 0))
             noise = [
                 n.variance**0.5 / s.unit if n.freedom else np.inf
