@@ -5,11 +5,16 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from botorch.models import SingleTaskGP
+from botorch.models.model import Model
+from torch import Tensor
 
 from benchmarks.methods.general import optuna_study
-from benchmarks.methods.stock import gp_loop
+from benchmarks.methods.stock import fit_model, gp_loop
 from benchmarks.rivals.start import Record, starting_points
 from benchmarks.trial import Trial
+
+_REFIT_EVERY = 10
 
 
 def cma_es(trial: Trial) -> None:
@@ -30,7 +35,19 @@ def cma_es(trial: Trial) -> None:
 
 
 def botorch_loop(trial: Trial) -> None:
-    gp_loop(trial, 1, X=starting_points(trial))
+    """The stock script. Between cold fits the model takes new points with its old lengthscales."""
+    fitted: list[SingleTaskGP] = []
+
+    def fit(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> Model:
+        if not fitted or len(X) % _REFIT_EVERY == 0:
+            fitted[:] = [fit_model(X, Y, Yvar)]
+            return fitted[0]
+        model = SingleTaskGP(X, Y, Yvar)
+        for name in ("covar_module", "mean_module", "likelihood"):
+            setattr(model, name, getattr(fitted[0], name))
+        return model.eval()
+
+    gp_loop(trial, 1, fit, X=starting_points(trial))
 
 
 def optuna_gp(trial: Trial) -> None:

@@ -27,10 +27,14 @@ class SubmodelEmbedding(InputTransform):
         self.transform_on_eval = self.transform_on_fantasize = True
         self._scaling, self._mean = aggregate.learned.scaling, aggregate.options.mean
         self._hyperparameters = aggregate.learned.hyperparameters[index]
+        self._own_mean = aggregate.submodel(index).prior_mean
 
     def transform(self, X: Tensor) -> Tensor:
         points = self._scaling.points(X, self._mean)
-        return torch.cat([*self._hyperparameters.embed(points), points.prior_mean[..., None]], -1)
+        embedded, prior_mean = self._hyperparameters.embed(points), points.prior_mean
+        if self._own_mean is not None:
+            prior_mean = prior_mean + self._own_mean(embedded)
+        return torch.cat([*embedded, prior_mean[..., None]], -1)
 
 
 class SubmodelGP(gpytorch.models.ExactGP, GPyTorchModel):
@@ -53,15 +57,18 @@ class SubmodelGP(gpytorch.models.ExactGP, GPyTorchModel):
         hyperparameters, scale = submodel.hyperparameters, aggregate.covariance_scale
         rows, y, noise = submodel.rows, submodel.y, submodel.noise
         points = torch.cat(submodel.points, -1)
-        prior_mean = aggregate.data.prior_mean[rows]
+        prior_mean, own_mean = aggregate.data.prior_mean[rows], submodel.prior_mean
+        if own_mean is not None:
+            prior_mean = prior_mean + own_mean(submodel.points)
         if (added := submodel.added) is not None:
             numbers = len(aggregate.data) + torch.arange(len(added.y), device=rows.device)
             rows, points = (
                 torch.cat([rows, numbers]),
                 torch.cat([points, torch.cat(added.points, -1)]),
             )
-            y, noise = torch.cat([y, added.y]), torch.cat([noise, added.noise])
-            prior_mean = torch.cat([prior_mean, aggregate.added_prior_mean()])
+            own = 0 if own_mean is None else own_mean(added.points)
+            y, noise = torch.cat([y, added.y - own]), torch.cat([noise, added.noise])
+            prior_mean = torch.cat([prior_mean, aggregate.added_prior_mean() + own])
         inputs = torch.cat([points, prior_mean[:, None]], -1)
         targets = scaling.y_mean + scaling.y_std * (y + prior_mean)
         super().__init__(inputs, targets, fixed_noise_likelihood(scale * noise))

@@ -98,7 +98,7 @@ class ColdFit:
     def pooled_pass(self, first: Hyperparameters, rows: Tensor) -> Hyperparameters:
         """Go on from the first pass, on the larger sample that a pooled submodel deserves."""
         most = 6000 if isinstance(first.embedding, Additive) else 16_000
-        blocks = self.task.blocks(rows, min(2 * SAMPLE_ROWS + self.task.n // 5, most))
+        blocks = self.task.mixed_blocks(first, rows, min(2 * SAMPLE_ROWS + self.task.n // 5, most))
         iterations = self.pooled_iterations * (2 if isinstance(first.embedding, LowRank) else 1)
         refined = self.improve(first, blocks, iterations)
         # The first likelihood stays, to be compared with those of the other submodels.

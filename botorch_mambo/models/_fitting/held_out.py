@@ -45,7 +45,7 @@ class HeldOut:
         share errors. It decides the matter when noise hides the errors.
         """
         centre = 1 / weights.square().sum()
-        logs = torch.linspace(-3, 5, 161, device=weights.device, dtype=weights.dtype)
+        logs = torch.linspace(-5, 5, 201, device=weights.device, dtype=weights.dtype)
         modelled = centre * (self.variance @ weights.square())
         total = logs.exp()[:, None] * modelled + self.noise + inferred_noise + 1e-30
         # Student-t with 30 degrees of freedom, so that one wild row does not set the scale.

@@ -18,7 +18,7 @@ from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
 from botorch_mambo.models._submodels.kernels import KERNELS
 
 _KERNELS = (*KERNELS, GIVEN)  # A `state_dict` refers to these by position: only append.
-_PLAIN = ("counts", "kinds", "scatter")
+_PLAIN = ("counts", "kinds", "scatter", "local_share")
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,8 @@ class Learned:
             }
             if self.has_twins:
                 tensors[f"members.{i}.scatter"] = self.weights.new_tensor(hyperparameters.scatter)
+            if share := hyperparameters.local_share:
+                tensors[f"members.{i}.local_share"] = self.weights.new_tensor(share)
         return tensors
 
     @classmethod
@@ -118,6 +120,7 @@ class Learned:
                 tensors[prefix + "variance"],
                 tensors[prefix + "nugget"],
                 float(tensors.get(prefix + "scatter", math.inf)),
+                float(tensors.get(prefix + "local_share", 0)),
             )
 
         return cls(

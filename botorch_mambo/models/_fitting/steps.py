@@ -14,6 +14,7 @@ from botorch_mambo.models._fitting.task import Task
 from botorch_mambo.models._fitting.warm import WarmFit
 from botorch_mambo.models._prediction.aggregate import Aggregate, make_submodel
 from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
+from botorch_mambo.models._submodels.pooled import PooledSubmodel
 from botorch_mambo.models._submodels.submodel import Submodel
 
 _LEAST_ROWS_TO_HOLD_OUT = 10
@@ -67,7 +68,11 @@ def _weigh_pooled(fit: ColdFit, first: list[Hyperparameters], held: Tensor) -> _
     trials = (Submodel(each, task.data, sample) for each in fitted)
     in_use = weigh(task, fitted, held_out_errors(task, trials, held[-COMPARED_ROWS:])) > 0
     fitted = [fit.pooled_pass(each, rows) if in_use[i] else each for i, each in enumerate(fitted)]
-    built = {i: _submodel(task, i, each) for i, each in enumerate(fitted) if in_use[i]}
+    built: dict[int, Submodel] = {}
+    for i in in_use.nonzero()[:, 0].tolist():
+        built[i] = pooled = PooledSubmodel(fitted[i], task.data, task.subsets[i])
+        pooled.learn_local_share(held)
+        fitted[i] = pooled.hyperparameters
     errors = held_out_errors(task, built.values(), held)
     return _Weighed(fitted, weigh(task, fitted, errors, in_use), errors, built)
 

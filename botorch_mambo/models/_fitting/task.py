@@ -12,7 +12,9 @@ from botorch_mambo.models._fitting.learned import Learned
 from botorch_mambo.models._fitting.noise_rule import NoiseRule
 from botorch_mambo.models._options import ModelOptions
 from botorch_mambo.models._scaling import Data, Scaling
+from botorch_mambo.models._submodels.cells import Cells
 from botorch_mambo.models._submodels.given_kernel import GivenKernel
+from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
 from botorch_mambo.models._subsets import draw_subsets
 from botorch_mambo.models._twins import merge_twins, with_groups
 
@@ -108,3 +110,12 @@ class Task:
         rows = self.sample(rows, most)
         count = 1 if len(rows) <= _WHOLE_ROWS else math.ceil(len(rows) / _BLOCK_ROWS)
         return self.data[rows[: len(rows) // count * count].view(count, -1)]
+
+    def mixed_blocks(self, hyperparameters: Hyperparameters, rows: Tensor, most: int) -> Data:
+        """Blocks of neighbours, which show the fine detail and the noise, then random ones."""
+        cells = Cells(hyperparameters, self.data, rows, int(1.4 * _BLOCK_ROWS))
+        size = min(len(part) for part in cells.parts)
+        count = max(1, min(most, len(rows)) // size // 2)
+        near = [cells.parts[i][:size] for i in cells.spread_over(count)]
+        scattered = self.sample(rows, count * size).view(count, size)
+        return self.data[torch.cat([torch.stack(near), scattered])]

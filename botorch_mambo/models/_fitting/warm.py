@@ -43,7 +43,9 @@ class WarmFit(ColdFit):
             return super().first_pass(i, held)
         shrink = self._shrink.clamp(0.5, 2) ** 2
         variance, nugget = earlier[i].variance * shrink, earlier[i].nugget * shrink
-        return replace(earlier[i], variance=variance, nugget=nugget, scatter=task.scatter)
+        return replace(
+            earlier[i], variance=variance, nugget=nugget, scatter=task.scatter, local_share=0.0
+        )
 
     def with_earlier_errors(self, errors: HeldOut | None) -> HeldOut | None:
         earlier = self.previous.held_out

@@ -36,6 +36,7 @@ class Hyperparameters:
     """A nugget of zero stays zero: that submodel trusts the given noise alone.
 
     Up to `scatter`, the nugget is independent between twin rows; they share the rest.
+    `local_share` is the part of a pooled submodel's mean that subsets of neighbours give.
     """
 
     embedding: Embedding
@@ -43,6 +44,7 @@ class Hyperparameters:
     variance: Tensor
     nugget: Tensor
     scatter: float = math.inf
+    local_share: float = 0.0
     log_likelihood: float = 0.0
 
     def embed(self, points: Points | Data) -> Embedded:

@@ -3,13 +3,18 @@
 Its own rows serve as a basis, whose coefficients are fitted to all n rows in time linear in n
 (the FITC solution). Its targets are then adjusted so that the ordinary exact GP
 on its own rows has that mean, and its noise is reduced by the share of the data it holds.
+Where subsets of neighbours predict better, they take a share of the mean, as that GP's prior mean.
 """
+
+from dataclasses import replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from botorch_mambo.models._scaling import Data
-from botorch_mambo.models._submodels.hyperparameters import Hyperparameters, noise_floor
+from botorch_mambo.models._submodels.hyperparameters import Embedded, Hyperparameters, noise_floor
+from botorch_mambo.models._submodels.neighbours import Neighbours
 from botorch_mambo.models._submodels.submodel import (
     CHUNK_ELEMENTS,
     Submodel,
@@ -20,13 +25,16 @@ from botorch_mambo.models._submodels.submodel import (
 _GRAM_PANEL = 256
 # The embedding learns from about this many rows at most, so more do not shrink its error.
 _MOST_CREDITED = 20_000
+_TRIED_CELLS = 12
+_LEAST_LOCAL_SHARE = 0.15
 
 
 class PooledSubmodel(Submodel):
     def __init__(self, hyperparameters: Hyperparameters, data: Data, rows: Tensor) -> None:
-        self.hyperparameters = hyperparameters
+        self.hyperparameters, self.rows, self._data = hyperparameters, rows, data
         self.points = self.embed(data[rows])
         self._all_noise = hyperparameters.noise_of(data)
+        self._misses = torch.full_like(data.y, torch.nan)
         self._norms = self.points.Z.square().sum(-1)
         K = hyperparameters.prior_covariance(self.points, self.points)
         floor = noise_floor(hyperparameters.variance)
@@ -42,10 +50,35 @@ class PooledSubmodel(Submodel):
         gram = gram.tril() + gram.tril(-1).T
         self._gram_root = noisy_root(gram, torch.ones_like(moment))
         self._coefficients = torch.cholesky_solve(moment[:, None], self._gram_root)
-        alpha = torch.linalg.solve_triangular(self._basis_root.T, self._coefficients, upper=True)
         share = min(1, len(rows) / min(len(data), _MOST_CREDITED))
         noise = (self._all_noise[rows] * share).clamp_min(floor)
-        super().__init__(hyperparameters, data, rows, K @ alpha[:, 0] + noise * alpha[:, 0], noise)
+        self.noise, self._root = noise, noisy_root(K, noise)
+        self._take_share(hyperparameters.local_share)
+
+    @cached_property
+    def _neighbours(self) -> Neighbours:
+        return Neighbours(self.hyperparameters, self._data, self._all_noise, len(self.rows))
+
+    def _take_share(self, local_share: float) -> None:
+        self.hyperparameters = replace(self.hyperparameters, local_share=local_share)
+        alpha = torch.linalg.solve_triangular(self._basis_root.T, self._coefficients, upper=True)
+        self._alpha = (1 - local_share) * alpha[:, 0]
+        self.y = self._root @ (self._root.T @ self._alpha)
+        if local_share:
+            self.prior_mean = partial(_share_of_mean, local_share, self._neighbours)
+
+    def learn_local_share(self, held: Tensor) -> None:
+        """Give the subsets of neighbours the share that best predicts the `held` rows."""
+        share = self._best_share(*self._neighbours.trial(_TRIED_CELLS))
+        if share and len(held):  # Only now are all the subsets worth solving.
+            share = self._best_share(held, self._neighbours.misses(held))
+        self._take_share(share)
+
+    def _best_share(self, rows: Tensor, local_misses: Tensor) -> float:
+        misses = self._basis_misses(rows)
+        gains = (misses - local_misses) / self._all_noise[rows].sqrt()
+        share = float(gains @ (misses / self._all_noise[rows].sqrt()) / (gains @ gains))
+        return min(share, 1.0) if share >= _LEAST_LOCAL_SHARE else 0.0
 
     def _design(self, data: Data, rows: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
         """The regression on a basis with a unit prior, divided by the third result, its noise."""
@@ -57,9 +90,21 @@ class PooledSubmodel(Submodel):
         sd = (self._all_noise[rows] + missed).sqrt()
         return design.div_(sd[:, None]), data.y[rows] / sd, sd
 
+    def _basis_misses(self, rows: Tensor) -> Tensor:
+        """The basis's residual at each of `rows`, as if that row were unseen."""
+        for chunk in rows[self._misses[rows].isnan()].split(CHUNK_ELEMENTS // len(self.rows) + 1):
+            design, y, sd = self._design(self._data, chunk)
+            leverage = whiten_rows(self._gram_root, design).square().sum(-1)
+            unexplained = (1 - leverage).clamp_min(100 * torch.finfo(sd.dtype).eps)
+            self._misses[chunk] = sd * (y - design @ self._coefficients[:, 0]) / unexplained
+        return self._misses[rows]
+
     def leave_one_out(self, data: Data, rows: Tensor) -> tuple[Tensor, Tensor]:
-        design, y, sd = self._design(data, rows)
-        leverage = whiten_rows(self._gram_root, design).square().sum(-1)
-        unexplained = (1 - leverage).clamp_min(100 * torch.finfo(sd.dtype).eps)
-        _, variance = super().leave_one_out(data, rows)
-        return sd * (y - design @ self._coefficients[:, 0]) / unexplained, variance
+        misses = self._basis_misses(rows)
+        if share := self.hyperparameters.local_share:
+            misses = misses.lerp(self._neighbours.misses(rows), share)
+        return misses, super().leave_one_out(data, rows)[1]
+
+
+def _share_of_mean(share: float, neighbours: Neighbours, points: Embedded) -> Tensor:
+    return share * neighbours.mean(points)

@@ -1,7 +1,7 @@
 """A submodel's posterior, in plain tensors. The tests hold it equal to its `ExactGP`."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from botorch_mambo.models._scaling import Data, Points
 from botorch_mambo.models._submodels.hyperparameters import Embedded, Hyperparameters, noise_floor
 
-CHUNK_ELEMENTS = 2**22
+CHUNK_ELEMENTS = 2**20  # Larger blocks are mapped afresh by the allocator each time.
 
 
 class Whitened(NamedTuple):
@@ -52,27 +52,21 @@ def whiten_rows(root: Tensor, rows: Tensor) -> Tensor:
 
 
 class Submodel:
-    """The exact GP posterior given `y` with `noise` at the `rows` of `data`."""
+    """The exact GP posterior given the `rows` of `data`. `y` is what exceeds the prior mean."""
 
-    def __init__(
-        self,
-        hyperparameters: Hyperparameters,
-        data: Data,
-        rows: Tensor,
-        y: Tensor | None = None,
-        noise: Tensor | None = None,
-    ) -> None:
+    prior_mean: Callable[[Embedded], Tensor] | None = None
+    added: Added | None = None
+    _added_factors: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def __init__(self, hyperparameters: Hyperparameters, data: Data, rows: Tensor) -> None:
         self.hyperparameters, self.rows = hyperparameters, rows
         own = data[rows]
-        self.y = own.y if y is None else y
-        self.noise = hyperparameters.noise_of(own) if noise is None else noise
+        self.y, self.noise = own.y, hyperparameters.noise_of(own)
         self.points = self.embed(own)
         self._norms = self.points.Z.square().sum(-1)
         K = hyperparameters.prior_covariance(self.points, self.points)
         self._root = noisy_root(K, self.noise)
         self._alpha = torch.cholesky_solve(self.y[:, None], self._root)[:, 0]
-        self.added: Added | None = None
-        self._added_factors: tuple[Tensor, Tensor, Tensor] | None = None
 
     def embed(self, points: Points | Data) -> Embedded:
         return self.hyperparameters.embed(points)
@@ -80,14 +74,18 @@ class Submodel:
     def _cross(self, points: Embedded) -> Tensor:
         return self.hyperparameters.prior_covariance(points, self.points, self._norms)
 
+    def _mean_before_added(self, points: Embedded, cross: Tensor) -> Tensor:
+        mean = cross @ self._alpha
+        return mean if self.prior_mean is None else mean + self.prior_mean(points)
+
     def mean(self, points: Embedded) -> Tensor:
         if self.added is None:
-            return self._cross(points) @ self._alpha
+            return self._mean_before_added(points, self._cross(points))
         return self.whiten(points).mean
 
     def whiten(self, points: Embedded) -> Whitened:
         cross = self._cross(points)
-        mean, factor = cross @ self._alpha, whiten_rows(self._root, cross)
+        mean, factor = self._mean_before_added(points, cross), whiten_rows(self._root, cross)
         if self.added is None or self._added_factors is None:
             return Whitened(points, mean, (factor,))
         added_factor, root, surprise = self._added_factors

@@ -1,0 +1,110 @@
+"""Exact GPs on subsets of neighbours, for detail finer than a pooled basis can hold.
+
+Each cell has one, on its own rows and those around it. A point takes a blend of the nearest few,
+whose shares fall smoothly to zero, so the time is linear in the rows and the mean has a gradient.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from botorch_mambo._autograd import outside_inference_mode
+from botorch_mambo.models._scaling import Data
+from botorch_mambo.models._submodels.cells import Cells
+from botorch_mambo.models._submodels.hyperparameters import Embedded, Hyperparameters
+from botorch_mambo.models._submodels.kernels import squared_distances
+from botorch_mambo.models._submodels.submodel import CHUNK_ELEMENTS, noisy_root
+
+_MOST_ROWS = 800
+_OVERLAP = 3  # a subset's rows over its cell's
+_BLENDED = 4
+_SEARCHED_CELLS = 64
+
+
+class _Subset(NamedTuple):
+    """Its rows in order, their coefficients, and by how much the other rows miss each."""
+
+    rows: Tensor
+    alpha: Tensor
+    misses: Tensor
+
+
+class Neighbours:
+    """Subsets are solved on first use, each of at most `most` rows."""
+
+    def __init__(
+        self, hyperparameters: Hyperparameters, data: Data, noise: Tensor, most: int
+    ) -> None:
+        self._hyperparameters, self._data, self._noise = hyperparameters, data, noise
+        self._size = min(most, _MOST_ROWS)
+        rows = torch.arange(len(data), device=data.y.device)
+        self._cells = cells = Cells(hyperparameters, data, rows, max(2, self._size // _OVERLAP))
+        self._centres = torch.stack([cells.positions[part].mean(0) for part in cells.parts])
+        self._solved: dict[int, _Subset] = {}
+
+    def _subset(self, cell: int) -> _Subset:
+        if cell not in self._solved:
+            with outside_inference_mode(), torch.no_grad():
+                self._solved[cell] = self._solve(self._rows_around(cell))
+        return self._solved[cell]
+
+    def _rows_around(self, cell: int) -> Tensor:
+        cells, centre = self._cells, self._centres[cell]
+        near = (self._centres - centre).square().sum(1).argsort(stable=True)[:_SEARCHED_CELLS]
+        rows = torch.cat([cells.parts[i] for i in near.tolist()])
+        distances = (cells.positions[rows] - centre).square().sum(1)
+        return rows[distances.argsort(stable=True)[: self._size]].sort().values
+
+    def _solve(self, rows: Tensor) -> _Subset:
+        own = self._data[rows]
+        points = self._hyperparameters.embed(own)
+        root = noisy_root(self._hyperparameters.prior_covariance(points, points), self._noise[rows])
+        alpha = torch.cholesky_solve(own.y[:, None], root)[:, 0]
+        return _Subset(rows, alpha, alpha / torch.cholesky_inverse(root).diagonal())
+
+    def _mean_of(self, subset: _Subset, points: Embedded) -> Tensor:
+        own = self._hyperparameters.embed(self._data[subset.rows])
+        return self._hyperparameters.prior_covariance(points, own) @ subset.alpha
+
+    def _blend(self, positions: Tensor) -> Iterator[tuple[_Subset, Tensor, Tensor]]:
+        """Each subset that has a share in any of the points, with those points and its shares."""
+        count = min(_BLENDED + 1, len(self._centres))
+        parts = positions.split(max(1, CHUNK_ELEMENTS // len(self._centres)))
+        nearest = [squared_distances(p, self._centres).topk(count, largest=False) for p in parts]
+        distances, cells = (torch.cat(column) for column in zip(*nearest, strict=True))
+        shares = (distances[:, -1:] - distances[:, :-1]).square() + 1e-18
+        shares, cells = shares / shares.sum(1, keepdim=True), cells[:, :-1]
+        for cell in cells.unique().tolist():
+            places, ranks = (cells == cell).nonzero(as_tuple=True)
+            yield self._subset(cell), places, shares[places, ranks]
+
+    def mean(self, points: Embedded) -> Tensor:
+        Z, basis = (each.reshape(-1, each.shape[-1]) for each in points)
+        total = Z.new_zeros(len(Z))
+        for subset, places, shares in self._blend(Z @ self._cells.axes):
+            own = self._mean_of(subset, Embedded(Z[places], basis[places]))
+            total = total.index_add(0, places, shares * own)
+        return total.view(points.Z.shape[:-1])
+
+    def misses(self, rows: Tensor) -> Tensor:
+        """The residual at each of `rows`, as if that row were unseen."""
+        total = torch.zeros_like(self._data.y[rows])
+        for subset, places, shares in self._blend(self._cells.positions[rows]):
+            total[places] += shares * self._misses_of(subset, rows[places])
+        return total
+
+    def _misses_of(self, subset: _Subset, rows: Tensor) -> Tensor:
+        at = torch.searchsorted(subset.rows, rows).clamp_max(len(subset.rows) - 1)
+        misses, outside = subset.misses[at], subset.rows[at] != rows
+        if outside.any():
+            others = self._data[rows[outside]]
+            misses[outside] = others.y - self._mean_of(subset, self._hyperparameters.embed(others))
+        return misses
+
+    def trial(self, count: int) -> tuple[Tensor, Tensor]:
+        """The rows of `count` cells, and how each cell's own subset alone misses them."""
+        cells = self._cells.spread_over(count)
+        misses = [self._misses_of(self._subset(i), self._cells.parts[i]) for i in cells]
+        return torch.cat([self._cells.parts[i] for i in cells]), torch.cat(misses)
