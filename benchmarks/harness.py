@@ -1,27 +1,21 @@
 """What the benchmark scripts share: stored results, seeding, timing and the command line."""
 
 import argparse
-import json
+import multiprocessing
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from benchmarks.table import add_case, read_cases
+
 RESULTS = Path(__file__).parent / "results"
-
-
-def stored(path: Path, measure: Callable[[], dict]) -> dict:
-    """Measure only if `path` does not exist yet. Delete the file to measure again."""
-    if not path.exists():
-        text = json.dumps(measure())
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.with_suffix(".part").write_text(text + "\n")
-        path.with_suffix(".part").replace(path)
-    return json.loads(path.read_text())
 
 
 @contextmanager
@@ -46,16 +40,33 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return function(), clock() - started
 
 
-def run_cases(description: str, folder: str, cases: Mapping[str, Callable[[str], dict]]) -> None:
-    """Measure, on one thread, the cases that have no result file yet."""
+def _in_child(case: Callable[[str], dict], device: str) -> dict:
+    torch.set_num_threads(1)
+    with seeded_and_quiet(0):
+        return case(device)
+
+
+def isolated(case: Callable[[str], dict], device: str) -> dict:
+    """The case, in a process of its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_in_child, case, device).result()
+
+
+def run_cases(
+    description: str, experiment: str, cases: Mapping[str, Callable[[str], dict]]
+) -> None:
+    """Measure, on one thread, the cases that have no line in the results yet."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("only", nargs="*", help="run the cases whose names start with these")
+    parser.add_argument(
+        "only", nargs="*", help="run the cases whose names start with these patterns"
+    )
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--out", type=Path, default=RESULTS / folder)
+    parser.add_argument("--out", type=Path, default=RESULTS / f"{experiment}.jsonl")
     args = parser.parse_args()
     torch.set_num_threads(1)
     for name, case in cases.items():
-        if name.startswith(tuple(args.only or [""])):
+        wanted = any(fnmatch(name, f"{start}*") for start in args.only or [""])
+        if wanted and name not in read_cases(args.out):
             with seeded_and_quiet(0):
-                result = stored(args.out / f"{name}.json", lambda case=case: case(args.device))
+                add_case(args.out, name, result := case(args.device))
             print(name, result, flush=True)

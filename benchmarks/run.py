@@ -1,31 +1,31 @@
-"""Run problem x method x seed, one result file each. Finished runs are skipped."""
+"""Run the paper's experiments, or the one-word swap. Finished runs are skipped."""
 
 import argparse
 import itertools
-from functools import partial
 from pathlib import Path
 
 import torch
 
-from benchmarks.harness import RESULTS, seeded_and_quiet, stored
+from benchmarks.harness import RESULTS, seeded_and_quiet
 from benchmarks.methods import METHODS
-from benchmarks.problems import MAIN, PROBLEMS
+from benchmarks.problems import IN_PAPER, PROBLEMS
+from benchmarks.table import add_case, read_cases
 from benchmarks.trial import Trial
 
-RUNS = RESULTS / "runs"
+RUNS = RESULTS / "runs.jsonl"
 
 
 def run_one(problem: str, method: str, seed: int, budget: int, device: str) -> dict:
     trial = Trial(PROBLEMS[problem](seed), budget, seed, device)
     with seeded_and_quiet(seed):
         METHODS[method].run(trial)
-    return {"problem": problem, "method": method, "seed": seed, "budget": budget} | trial.summary()
+    return trial.summary()
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", default=MAIN, choices=PROBLEMS)
-    parser.add_argument("--methods", nargs="+", default=["mambo"], choices=METHODS)
+    parser.add_argument("--problems", nargs="+", default=IN_PAPER, choices=PROBLEMS)
+    parser.add_argument("--methods", nargs="+", default=["paper"], choices=METHODS)
     parser.add_argument("--seeds", type=int, default=10, help="50 is the paper's protocol")
     parser.add_argument("--first-seed", type=int, default=0, help="tune on 1000 and above")
     parser.add_argument("--budget", type=int, help="objective calls; each method has a default")
@@ -35,11 +35,10 @@ def main(argv: list[str] | None = None) -> None:
     seeds = range(args.first_seed, args.first_seed + args.seeds)
     for seed, problem, method in itertools.product(seeds, args.problems, args.methods):
         budget = args.budget or METHODS[method].budget
-        path = args.out / problem / f"{method}_{budget}_{seed}.json"
-        if path.exists():
+        if (name := f"{problem}/{method}/{budget}/{seed}") in read_cases(args.out):
             continue
-        result = stored(path, partial(run_one, problem, method, seed, budget, args.device))
-        score, seconds = result["score"][str(budget)], result["seconds"]
+        add_case(args.out, name, result := run_one(problem, method, seed, budget, args.device))
+        score, seconds = result["score"][budget], result["seconds"]
         print(f"{problem} {method} seed {seed}: {score:.4g} in {seconds:.0f} s", flush=True)
 
 

@@ -1,10 +1,7 @@
 """Time, memory, error and coverage as n and d grow. Each case runs in a process of its own."""
 
-import json
-import multiprocessing
 import resource
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import NamedTuple
 
@@ -15,9 +12,10 @@ from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.mlls import ExactMarginalLogLikelihood, VariationalELBO
 from torch import Tensor
 
-from benchmarks.harness import RESULTS, clock, run_cases, seeded_and_quiet, timed
+from benchmarks.harness import RESULTS, clock, isolated, run_cases, timed
 from benchmarks.methods.general import cma_es, random_search
 from benchmarks.problems.synthetic import levy40, scored_by_regret
+from benchmarks.table import read_cases
 from benchmarks.trial import Trial
 from botorch_mambo import AggregatedEmbeddedGP, MamBO
 from botorch_mambo.test_functions import Branin, EmbeddedProblem, Hartmann6
@@ -28,7 +26,8 @@ FUNCTIONS = {
     "rotated-branin": partial(Branin, rotate=True),
 }
 RUNNERS = ("ours", "cma", "cma-100", "random")
-SIZES = (200, 2000, 10_000, 20_000, 100_000)
+SIZES = (200, 500, 2000, 20_000, 100_000)
+MILLION = 1_000_000
 
 
 class Sample(NamedTuple):
@@ -41,13 +40,13 @@ class Sample(NamedTuple):
     test_f: Tensor
 
     @classmethod
-    def of(cls, problem: EmbeddedProblem, n: int, device: str) -> "Sample":
-        streams = [torch.Generator().manual_seed(seed) for seed in (11, 12, 13)]
+    def of(cls, problem: EmbeddedProblem, n: int, device: str, seed: int = 0) -> "Sample":
+        streams = [torch.Generator().manual_seed(3 * seed + i) for i in (11, 12, 13)]
         test_X = torch.rand(2000, problem.dim, generator=streams[0], dtype=torch.double)
         test_f = problem.evaluate_true(test_X)
         X = torch.rand(n, problem.dim, generator=streams[1], dtype=torch.double)
-        noise = 0.1 * test_f.std() * torch.randn(max(SIZES), generator=streams[2])[:n]
-        Y = (problem.evaluate_true(X) + noise)[:, None]
+        noise = 0.1 * test_f.std() * torch.randn(max(n, *SIZES), generator=streams[2])[:n]
+        Y = (torch.cat([problem.evaluate_true(part) for part in X.split(10_000)]) + noise)[:, None]
         Yvar = torch.full_like(Y, 0.01 * test_f.var())
         return cls(*(tensor.to(device) for tensor in (X, Y, Yvar, test_X, test_f)))
 
@@ -74,8 +73,8 @@ def fit_ours(sample: Sample, **options: int) -> AggregatedEmbeddedGP:
     return model
 
 
-def ours(function: str, n: int, device: str, **options: int) -> dict:
-    sample = Sample.of(FUNCTIONS[function](), n, device)
+def ours(function: str, n: int, seed: int, device: str, **options: int) -> dict:
+    sample = Sample.of(FUNCTIONS[function](), n, device, seed)
     return sample.assess(*timed(partial(fit_ours, sample, **options)))
 
 
@@ -90,7 +89,7 @@ def stock(function: str, device: str) -> dict:
 
 def variational(function: str, device: str) -> dict:
     """500 inducing points and Adam on minibatches, for as long as our stored fit took."""
-    seconds = json.loads((RESULTS / "scale" / f"ours-{function}-20000.json").read_text())["seconds"]
+    seconds = read_cases(RESULTS / "scale.jsonl")[f"ours-{function}-20000-0"]["seconds"]
     sample = Sample.of(FUNCTIONS[function](), 20_000, device)
     mean, sd = sample.Y.mean(), sample.Y.std()
     Y = (sample.Y - mean) / sd
@@ -116,19 +115,6 @@ def wide(d: int, device: str) -> dict:
     }
 
 
-def warm_ask(device: str) -> dict:
-    problem = Hartmann6().to(device)
-    sample = Sample.of(Hartmann6(), 20_000, device)
-    loop, seconds = MamBO(problem.bounds, seed=0), []
-    loop.add(sample.X, sample.Y)
-    for _ in range(11):
-        requests, taken = timed(loop.ask)
-        seconds.append(taken)
-        for request in requests:
-            loop.tell(request, problem(request.x.expand(request.replications, -1)))
-    return {"first": seconds[0], "warm": sum(seconds[1:]) / 10}
-
-
 def whole_run(method: str, seed: int, device: str) -> dict:
     trial, memory = Trial(scored_by_regret(levy40(seed=seed)), 10_000, seed, device), {}
     if method == "ours":
@@ -146,39 +132,19 @@ def whole_run(method: str, seed: int, device: str) -> dict:
     return {"regret": summary["score"][10_000], "seconds": summary["seconds"], "peak_gib": memory}
 
 
-def machine_rate(device: str) -> dict:
-    """The share of a fit that torch spends inside factorisations and matrix products."""
-    shares = {}
-    for n in (2000, 20_000):
-        sample = Sample.of(Hartmann6(), n, device)
-        with torch.profiler.profile() as profile:
-            _, seconds = timed(partial(fit_ours, sample))
-        words = ("mm", "cholesky", "triangular")
-        events = [e for e in profile.key_averages() if any(word in e.key for word in words)]
-        shares[n] = sum(event.self_cpu_time_total for event in events) / 1e6 / seconds
-    return shares
-
-
-def _in_child(case: Callable[[str], dict], device: str) -> dict:
-    torch.set_num_threads(1)
-    with seeded_and_quiet(0):
-        return case(device)
-
-
-def isolated(case: Callable[[str], dict], device: str) -> dict:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_in_child, case, device).result()
-
-
 CASES: dict[str, Callable[[str], dict]] = {
-    **{f"ours-{f}-{n}": partial(ours, f, n) for n in SIZES for f in FUNCTIONS},
+    **{
+        f"ours-{f}-{n}-{seed}": partial(ours, f, n, seed)
+        for seed in range(3)
+        for n in SIZES
+        for f in FUNCTIONS
+    },
+    f"ours-hartmann6-{MILLION}-0": partial(ours, "hartmann6", MILLION, 0),
     **{f"stock-{f}": partial(stock, f) for f in FUNCTIONS},
     **{f"variational-{f}": partial(variational, f) for f in FUNCTIONS},
-    **{f"rows-{r}": partial(ours, "hartmann6", 20_000, max_rows=r) for r in (500, 1000)},
+    **{f"rows-{r}": partial(ours, "hartmann6", 20_000, 0, max_rows=r) for r in (500, 1000)},
     **{f"wide-{d}": partial(wide, d) for d in (100, 1000, 10_000)},
-    "warm-ask": warm_ask,
     **{f"run-{m}-{seed}": partial(whole_run, m, seed) for m in RUNNERS for seed in range(3)},
-    "machine-rate": machine_rate,
 }
 
 if __name__ == "__main__":

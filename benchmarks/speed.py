@@ -4,12 +4,14 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
+from botorch.generation import MaxPosteriorSampling
+from botorch.models import SingleTaskGP
 from torch import Tensor
 
 from benchmarks.harness import run_cases, timed
 from benchmarks.methods.general import optuna_study
 from benchmarks.methods.stock import fit_model, maximize_log_ei, negated_means
-from botorch_mambo import MamBO
+from botorch_mambo import AggregatedEmbeddedGP, MamBO
 from botorch_mambo.test_functions import EmbeddedProblem, Hartmann6
 
 STEPS = 10
@@ -75,5 +77,17 @@ def compare(d: int, device: str) -> dict:
     return {name: sum(each[name] for each in rounds[1:]) / STEPS for name in steps}
 
 
+def thompson(device: str) -> dict:
+    """The least of three timings of one `MaxPosteriorSampling` on 5,000 candidates."""
+    problem = Hartmann6().to(device)
+    X, candidates = torch.rand(5220, 100, dtype=torch.double).to(device).split([220, 5000])
+    Y, seconds = problem(X)[:, None], {}
+    for name, kind in {"ours": AggregatedEmbeddedGP, "stock": SingleTaskGP}.items():
+        sample = MaxPosteriorSampling(fit_model(X, Y, None, kind), replacement=False)
+        with torch.no_grad():
+            seconds[name] = min(timed(partial(sample, candidates, 4))[1] for _ in range(3))
+    return seconds
+
+
 if __name__ == "__main__":
-    run_cases(__doc__, "speed", {f"d{d}": partial(compare, d) for d in (100, 200)})
+    run_cases(__doc__, "speed", {"d100": partial(compare, 100), "thompson": thompson})

@@ -1,7 +1,11 @@
-"""An experiment's runs as one CSV file, which several processes can add to at once."""
+"""An experiment's results as one sorted file, which several processes can add to at once.
+
+Scores against calls go in a CSV file, and other measurements in one with a line of JSON a case.
+"""
 
 import csv
 import fcntl
+import json
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -9,13 +13,35 @@ KEY = ("problem", "method", "budget", "seed")
 COLUMNS = (*KEY, "seconds", "scores")
 
 
-def read_runs(path: Path) -> dict[tuple[str, str, int, int], dict]:
-    """By problem, method, budget and seed: the optimiser's `seconds`, and `scores` by calls."""
+def _lines(path: Path) -> list[str]:
     if not path.exists():
-        return {}
+        return []
     with path.open() as file:
         fcntl.flock(file, fcntl.LOCK_SH)
-        rows = list(csv.DictReader(file))
+        return file.readlines()
+
+
+def _add_line(path: Path, line: str, header: list[str]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("a+") as file:
+        fcntl.flock(file, fcntl.LOCK_EX)
+        file.seek(0)
+        lines = [*file.read().splitlines()[len(header) :], line]
+        file.truncate(0)
+        file.writelines(f"{each}\n" for each in [*header, *sorted(lines)])
+
+
+def read_cases(path: Path) -> dict[str, dict]:
+    return dict(map(json.loads, _lines(path)))
+
+
+def add_case(path: Path, name: str, result: dict) -> None:
+    rounded = json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.6g}"))
+    _add_line(path, json.dumps([name, rounded]), [])
+
+
+def read_runs(path: Path) -> dict[tuple[str, str, int, int], dict]:
+    """By problem, method, budget and seed: the optimiser's `seconds`, and `scores` by calls."""
     return {
         (row["problem"], row["method"], int(row["budget"]), int(row["seed"])): {
             "seconds": float(row["seconds"]),
@@ -24,17 +50,10 @@ def read_runs(path: Path) -> dict[tuple[str, str, int, int], dict]:
                 for calls, score in (pair.split(":") for pair in row["scores"].split())
             },
         }
-        for row in rows
+        for row in csv.DictReader(_lines(path))
     }
 
 
 def add_run(path: Path, key: tuple, seconds: float, scores: Mapping[int, float]) -> None:
-    """The file stays sorted, so that its history is easy to read."""
     pairs = " ".join(f"{calls}:{score:.6g}" for calls, score in scores.items())
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("a+") as file:
-        fcntl.flock(file, fcntl.LOCK_EX)
-        file.seek(0)
-        lines = [*file.readlines()[1:], ",".join(map(str, (*key, f"{seconds:.3g}", pairs))) + "\n"]
-        file.truncate(0)
-        file.writelines([",".join(COLUMNS) + "\n", *sorted(lines)])
+    _add_line(path, ",".join(map(str, (*key, f"{seconds:.3g}", pairs))), [",".join(COLUMNS)])

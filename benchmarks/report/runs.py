@@ -1,6 +1,5 @@
 """The runs of the paper's experiments and of the swap, and comparisons between them."""
 
-import json
 from collections import defaultdict
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import numpy as np
 from scipy.stats import ttest_ind_from_stats
 
 from benchmarks import methods
+from benchmarks.table import read_cases
 
 FIRST_TUNING_SEED = 1000
 LEAST_SEEDS = 3
@@ -29,12 +29,14 @@ def _t_test(ours: np.ndarray, theirs: np.ndarray) -> str:
 
 
 class Runs:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, path: Path) -> None:
         self.by_pair: dict[tuple[str, str], list[dict]] = defaultdict(list)
-        for path in sorted(folder.glob("*/*.json")):
-            run = json.loads(path.read_text())
-            if run["seed"] < FIRST_TUNING_SEED:
-                self.by_pair[run["problem"], run["method"]].append(run)
+        for name, run in read_cases(path).items():
+            problem, method, budget, seed = name.split("/")
+            if int(seed) < FIRST_TUNING_SEED:
+                self.by_pair[problem, method].append(
+                    run | {"budget": int(budget), "seed": int(seed)}
+                )
 
     def reaching(self, problem: str, method: str, calls: int) -> list[dict]:
         """For each seed, the shortest run that gave an answer after `calls` calls."""

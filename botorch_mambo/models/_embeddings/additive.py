@@ -1,12 +1,10 @@
 """The embedding for functions on which the inputs act one by one."""
 
-from functools import cached_property
-
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from botorch_mambo._autograd import outside_inference_mode
-from botorch_mambo.models._embeddings.base import Embedding
+from botorch_mambo.models._embeddings.base import Embedding, normal_penalty
 from botorch_mambo.models._embeddings.screening import harmonics, marginal_effects
 
 _MAX_INPUTS = 128
@@ -26,29 +24,25 @@ class Additive(Embedding):
     def count(self) -> int:
         return (len(self.theta) - 1 - len(self.fixed)) // 2
 
-    def _parts(self, theta: Tensor) -> tuple[Tensor, ...]:
-        return theta.split([1, len(self.fixed), self.count, self.count])
-
-    @cached_property
-    @outside_inference_mode()
-    def _decay(self) -> Tensor:
-        order = torch.arange(self.count, device=self.theta.device, dtype=self.theta.dtype)
-        return order.clamp_min(1) ** -2
-
     def features(self, U: Tensor) -> Tensor:
         each = harmonics(U.index_select(-1, self.fixed), self.count)
         return torch.cat([each.flatten(-2), each.sum(-2)], -1)
 
-    def scales(self, theta: Tensor) -> Tensor:
-        common, inputs, spectrum, sums = self._parts(theta)
-        prior = self._decay * (0.5 / len(self.fixed))
-        each = (common + inputs[:, None] + spectrum).exp() * prior
-        return torch.cat([each.flatten(), sums.exp() * prior]).sqrt()
+    def scales(self, theta: np.ndarray) -> np.ndarray:
+        count = self.count
+        inputs, spectrum, sums = theta[1 : -2 * count], theta[-2 * count : -count], theta[-count:]
+        logs = np.vstack([theta[0] + inputs[:, None] + spectrum, sums])
+        prior = np.maximum(np.arange(count), 1.0) ** -2 * (0.5 / len(inputs))
+        return np.sqrt(np.exp(logs) * prior).ravel()
 
-    def penalty(self, theta: Tensor) -> Tensor:
-        common, inputs, spectrum, sums = self._parts(theta)
-        shared = torch.cat([common, spectrum, sums])
-        return shared.square().sum() / 8 + inputs.square().sum() / (2 * 1.2**2)
+    def by_theta(self, theta: np.ndarray, scales: np.ndarray, by_scales: np.ndarray) -> np.ndarray:
+        by_logs = (by_scales * scales / 2).reshape(-1, self.count)
+        each = by_logs[:-1]
+        return np.concatenate([[each.sum()], each.sum(1), each.sum(0), by_logs[-1]])
+
+    def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        sizes = [1, len(self.fixed), 2 * self.count]
+        return normal_penalty(theta, np.repeat([2.0**-2, 1.2**-2, 2.0**-2], sizes))
 
     def is_outgrown(self, n: int, d: int) -> bool:
         return self.count != _harmonic_count(n)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
+import numpy as np
 from torch import Tensor
 
 from botorch_mambo._autograd import outside_inference_mode
@@ -11,7 +12,10 @@ from botorch_mambo._autograd import outside_inference_mode
 
 @dataclass(frozen=True)
 class Embedding:
-    """`Z = features(U) * scales(theta)`, where only the vector `theta` is learned."""
+    """`Z = features(U) * scales(theta)`, where only the vector `theta` is learned.
+
+    What depends on `theta` alone is small, and is worked out in NumPy, where the optimiser is.
+    """
 
     name: ClassVar[str]
     fixed: Tensor
@@ -20,14 +24,22 @@ class Embedding:
     def features(self, U: Tensor) -> Tensor:
         return U
 
-    def scales(self, theta: Tensor) -> Tensor:
+    def scales(self, theta: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
-    def embed(self, features: Tensor, theta: Tensor) -> Tensor:
-        return features * self.scales(theta)
+    def embed(self, features: Tensor, scales: Tensor) -> Tensor:
+        return features * scales
 
-    def penalty(self, theta: Tensor) -> Tensor:
-        """The negative log prior."""
+    def slopes(self, features: Tensor, by_Z: Tensor) -> Tensor:
+        """From a loss's derivative in `b x n x k` embedded points to that in the scales."""
+        return (features * by_Z).sum((0, 1))
+
+    def by_theta(self, theta: np.ndarray, scales: np.ndarray, by_scales: np.ndarray) -> np.ndarray:
+        """From a loss's derivative in the scales to that in `theta`."""
+        raise NotImplementedError
+
+    def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """The negative log prior, and its gradient."""
         raise NotImplementedError
 
     def bounds(self) -> tuple[float, float]:
@@ -35,11 +47,11 @@ class Embedding:
 
     @property
     def parameter_count(self) -> int:
-        return int(self.theta.count_nonzero())
+        return int(np.count_nonzero(self.values))
 
     def complexity(self) -> float:
         """A rough price, in nats, for having fitted `theta`; comparable between embeddings."""
-        return 2 * float(self.penalty(self.theta))
+        return 2 * self.penalty(self.values)[0]
 
     def sensitivity(self, d: int) -> Tensor:
         """The squared inverse lengthscale along each input."""
@@ -49,13 +61,23 @@ class Embedding:
         """Whether `n` rows call for an embedding of another size."""
         return False
 
-    def with_theta(self, theta: Tensor) -> Self:
-        return replace(self, theta=theta)
+    def with_theta(self, theta: np.ndarray) -> Self:
+        return replace(self, theta=self.theta.new_tensor(theta))
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """`theta`, on the host."""
+        return self.theta.detach().cpu().double().numpy()
 
     @cached_property
     @outside_inference_mode()
     def _scales(self) -> Tensor:
-        return self.scales(self.theta)
+        return self.theta.new_tensor(self.scales(self.values))
 
     def __call__(self, U: Tensor) -> Tensor:
-        return self.features(U) * self._scales
+        return self.embed(self.features(U), self._scales)
+
+
+def normal_penalty(theta: np.ndarray, precision: np.ndarray | float) -> tuple[float, np.ndarray]:
+    gradient = precision * theta
+    return float(gradient @ theta) / 2, gradient

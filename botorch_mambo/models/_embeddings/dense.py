@@ -1,8 +1,9 @@
 """The embedding for functions to which all inputs matter about equally."""
 
+import numpy as np
 from torch import Generator, Tensor
 
-from botorch_mambo.models._embeddings.base import Embedding
+from botorch_mambo.models._embeddings.base import Embedding, normal_penalty
 
 
 class Dense(Embedding):
@@ -10,11 +11,15 @@ class Dense(Embedding):
 
     name = "dense"
 
-    def scales(self, theta: Tensor) -> Tensor:
-        return (0.5 * (theta[0] + theta[1:])).exp() * (6 / (len(theta) - 1)) ** 0.5
+    def scales(self, theta: np.ndarray) -> np.ndarray:
+        return np.exp(0.5 * (theta[0] + theta[1:])) * (6 / (len(theta) - 1)) ** 0.5
 
-    def penalty(self, theta: Tensor) -> Tensor:
-        return theta[0].square() / 8 + theta[1:].square().sum() / (2 * 1.2**2)
+    def by_theta(self, theta: np.ndarray, scales: np.ndarray, by_scales: np.ndarray) -> np.ndarray:
+        each = by_scales * scales / 2
+        return np.append(each.sum(), each)
+
+    def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        return normal_penalty(theta, np.repeat([2.0**-2, 1.2**-2], [1, len(theta) - 1]))
 
     @property
     def parameter_count(self) -> int:

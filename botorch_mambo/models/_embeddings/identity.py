@@ -1,5 +1,6 @@
 """No embedding, for the submodel whose kernel the user gives."""
 
+import numpy as np
 from torch import Tensor
 
 from botorch_mambo.models._embeddings.base import Embedding
@@ -10,11 +11,11 @@ class Identity(Embedding):
 
     name = "given"
 
-    def scales(self, theta: Tensor) -> Tensor:
-        return theta.new_ones(())
+    def scales(self, theta: np.ndarray) -> np.ndarray:
+        return np.ones(1)
 
-    def penalty(self, theta: Tensor) -> Tensor:
-        return theta.sum()
+    def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        return 0.0, theta
 
     def sensitivity(self, d: int) -> Tensor:
         return self.theta.new_ones(d)

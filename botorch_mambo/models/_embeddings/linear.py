@@ -2,11 +2,12 @@
 
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from botorch_mambo import _random
-from botorch_mambo.models._embeddings.base import Embedding
+from botorch_mambo.models._embeddings.base import Embedding, normal_penalty
 from botorch_mambo.models._embeddings.dense import Dense
 
 
@@ -24,8 +25,8 @@ class Linear(Dense):
     def features(self, U: Tensor) -> Tensor:
         return U @ self.fixed
 
-    def penalty(self, theta: Tensor) -> Tensor:
-        return theta.square().sum() / 18
+    def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        return normal_penalty(theta, 3.0**-2)
 
     def bounds(self) -> tuple[float, float]:
         # Beyond this, rounding in the distances spoils the kernel matrix.

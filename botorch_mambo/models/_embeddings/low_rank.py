@@ -2,11 +2,12 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from botorch_mambo import _random
-from botorch_mambo.models._embeddings.base import Embedding
+from botorch_mambo.models._embeddings.base import Embedding, normal_penalty
 
 
 class LowRank(Embedding):
@@ -18,26 +19,32 @@ class LowRank(Embedding):
     def rank(self) -> int:
         return int(self.fixed)
 
-    def embed(self, features: Tensor, theta: Tensor) -> Tensor:
-        return features @ theta.view(-1, self.rank)
+    def scales(self, theta: np.ndarray) -> np.ndarray:
+        return theta
 
-    def penalty(self, theta: Tensor) -> Tensor:
-        return theta.square().sum() * (len(theta) / self.rank / 10)
+    def embed(self, features: Tensor, scales: Tensor) -> Tensor:
+        return features @ scales.view(-1, self.rank)
+
+    def slopes(self, features: Tensor, by_Z: Tensor) -> Tensor:
+        return (features.flatten(0, 1).T @ by_Z.flatten(0, 1)).view(-1)
+
+    def by_theta(self, theta: np.ndarray, scales: np.ndarray, by_scales: np.ndarray) -> np.ndarray:
+        return by_scales
+
+    def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        return normal_penalty(theta, len(theta) / self.rank / 5)
 
     def bounds(self) -> tuple[float, float]:
         return -100.0, 100.0
 
     def complexity(self) -> float:
-        return float(self.penalty(self.theta)) + 1.5 * len(self.theta)
+        return self.penalty(self.values)[0] + 1.5 * len(self.theta)
 
     def is_outgrown(self, n: int, d: int) -> bool:
         return self.rank != _rank_for(n, d)
 
     def sensitivity(self, d: int) -> Tensor:
         return self.theta.view(d, -1).square().sum(-1)
-
-    def __call__(self, U: Tensor) -> Tensor:
-        return self.embed(U, self.theta)
 
 
 def _rank_for(n: int, d: int) -> int:

@@ -3,6 +3,8 @@
 import math
 from functools import cached_property
 
+import numpy as np
+import torch
 from torch import Generator, Tensor
 
 from botorch_mambo import _random
@@ -22,25 +24,32 @@ class Sparse(Embedding):
 
     name = "sparse"
 
-    def scales(self, theta: Tensor) -> Tensor:
-        return (self.fixed * theta.expm1() + _DROPPED).sqrt()
+    @cached_property
+    def _strength(self) -> float:
+        return float(self.fixed)
 
-    def penalty(self, theta: Tensor) -> Tensor:
+    def scales(self, theta: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._strength * np.expm1(theta) + _DROPPED)
+
+    def by_theta(self, theta: np.ndarray, scales: np.ndarray, by_scales: np.ndarray) -> np.ndarray:
+        return by_scales * self._strength * np.exp(theta) / (2 * scales)
+
+    def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         # The second term stops an idle input from soaking up noise with a tiny lengthscale.
-        return (theta + 0.5 * ((1 + self.fixed * theta.expm1()).sqrt() - 1)).sum()
+        root = np.sqrt(1 + self._strength * np.expm1(theta))
+        return float((theta + (root - 1) / 2).sum()), 1 + self._strength * np.exp(theta) / root / 4
 
     def bounds(self) -> tuple[float, float]:
-        return 0.0, math.log(1e4 / float(self.fixed))
+        return 0.0, math.log(1e4 / self._strength)
 
     def complexity(self) -> float:
-        return float((self._scales.square() / 0.003).log1p().sum())
+        return float(np.log1p(self.scales(self.values) ** 2 / 0.003).sum())
 
     @cached_property
     @outside_inference_mode()
     def _kept(self) -> tuple[Tensor, Tensor]:
-        kept = (self.theta > 0).nonzero()[:, 0]
-        if not len(kept):
-            kept = self.theta.argmax()[None]
+        columns = np.flatnonzero(self.values > 0) if self.values.any() else [0]
+        kept = torch.as_tensor(columns, device=self.theta.device)
         return kept, self._scales[kept]
 
     def __call__(self, U: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 _MEMORY = 40  # Rows after which the weight of an older error has fallen by a factor of e.
 _MAX_ROWS = 2000
 _AMPLE_ROWS = 300
+_PRIOR_SD = 0.45  # of a Student-t on the logarithm of the factor
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class HeldOut:
             # Only the few rows of high variance stand out from noise, and they would set a factor
             # too small for typical ones.
             weight = weight * (modelled <= modelled.quantile(0.75))
-        loss = misfit @ weight + logs.square() / 2
+        loss = misfit @ weight + 2.5 * (logs / (2 * _PRIOR_SD)).square().log1p()
         # Doubt about the factor should widen the intervals, so take an upper quantile.
-        below = (-loss).softmax(0).cumsum(0) < 0.7
+        below = (-loss).softmax(0).cumsum(0) < 0.55
         return centre * logs[below.sum()].exp()

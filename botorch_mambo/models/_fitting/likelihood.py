@@ -1,56 +1,62 @@
-"""The negative log marginal likelihood of a batch of subsets, with a closed-form gradient."""
+"""The negative log marginal likelihood of a batch of subsets, with its gradient in closed form."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
 
+from botorch_mambo.models._embeddings import Embedding
+from botorch_mambo.models._scaling import Data
 from botorch_mambo.models._submodels.kernels import correlation_and_slope
 
 
-class _NegativeLogLikelihood(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, Z: Tensor, variance: Tensor, noise: Tensor, y: Tensor, basis: Tensor, kernel: str
-    ) -> Tensor:
-        squared = Z @ Z.mT
-        norms = squared.diagonal(dim1=-2, dim2=-1).clone()
-        squared.mul_(-2).add_(norms.unsqueeze(-1)).add_(norms.unsqueeze(-2))
-        R, slope = correlation_and_slope(kernel, squared)
-        K = (R * variance).baddbmm_(basis, basis.mT)
-        K.diagonal(dim1=-2, dim2=-1).add_(noise)
-        root = torch.linalg.cholesky(K.mT)
-        # The inverse is symmetric; its transpose has the memory order of R.
-        W = torch.cholesky_inverse(root).mT
-        alpha = W @ y.unsqueeze(-1)
-        misfit = torch.linalg.solve_triangular(root, y.unsqueeze(-1), upper=False).square().sum()
-        value = 0.5 * misfit + root.diagonal(dim1=-2, dim2=-1).log().sum()
+class Misfit(NamedTuple):
+    """The negative log likelihood, and its derivatives."""
+
+    value: float
+    by_variance: float
+    by_noise: np.ndarray
+    by_scales: np.ndarray
+
+
+class Likelihood:
+    """Of `b x n` rows, summed over the `b` subsets. A call makes one transfer in each direction."""
+
+    def __init__(self, embedding: Embedding, kernel: str, blocks: Data) -> None:
+        self._embedding, self._kernel = embedding, kernel
+        self._features, self._y = embedding.features(blocks.U), blocks.y.unsqueeze(-1)
+        self._fixed = blocks.basis @ blocks.basis.mT
+
+    def __call__(self, variance: float, noise: np.ndarray, scales: np.ndarray) -> Misfit | None:
+        """`None` if the covariance cannot be factorised. `noise` has a value for each row."""
+        y, rows = self._y, len(noise)
+        given = torch.as_tensor(np.concatenate([noise, scales]), dtype=y.dtype, device=y.device)
+        own_noise, own_scales = given.split([rows, len(scales)])
+        Z = self._embedding.embed(self._features, own_scales)
+        norms = torch.linalg.vecdot(Z, Z).unsqueeze(-1)
+        squared = torch.add(norms, norms.mT).baddbmm_(Z, Z.mT, alpha=-2)
+        R, slope = correlation_and_slope(self._kernel, squared)
+        K = torch.add(self._fixed, R, alpha=variance)
+        K.diagonal(dim1=-2, dim2=-1).add_(own_noise.view(y.shape[:-1]))
+        root, failed = torch.linalg.cholesky_ex(K.mT)
+        try:  # The inverse is symmetric; its transpose has the memory order of R.
+            W = torch.cholesky_inverse(root).mT
+        except torch.linalg.LinAlgError:
+            return None
+        whitened = torch.linalg.solve_triangular(root, y, upper=False)
+        alpha = W @ y
         W.baddbmm_(alpha, alpha.mT, alpha=-1)  # twice the derivative in K
-        d_noise = 0.5 * W.diagonal(dim1=-2, dim2=-1)
-        d_variance = 0.5 * torch.dot(W.reshape(-1), R.reshape(-1))
-        W.mul_(slope).diagonal(dim1=-2, dim2=-1).sub_(W.sum(-1))
-        ctx.gradients = (W @ Z, variance, d_variance, d_noise)
-        return value + 0.5 * y.numel() * math.log(2 * math.pi)
-
-    @staticmethod
-    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
-        d_Z, variance, d_variance, d_noise = ctx.gradients
-        (scale,) = upstream
-        return d_Z * (scale * variance), scale * d_variance, scale * d_noise, None, None, None
-
-
-def negative_log_likelihood(
-    Z: Tensor, variance: Tensor, noise: Tensor, y: Tensor, basis: Tensor, kernel: str
-) -> Tensor:
-    """Sum over `b` subsets that share hyperparameters; differentiable in the first three.
-
-    Args:
-        Z: `b x n x k` embedded inputs.
-        variance: The process variance.
-        noise: `b x n` noise variances.
-        y: `b x n` targets.
-        basis: `b x n x p` basis values.
-        kernel: One of `KERNELS`.
-    """
-    return _NegativeLogLikelihood.apply(Z, variance, noise, y, basis, kernel)
+        by_row = torch.stack(
+            [whitened[..., 0], root.diagonal(dim1=-2, dim2=-1), W.diagonal(dim1=-2, dim2=-1)]
+        )
+        by_variance = torch.dot(W.reshape(-1), R.view(-1))
+        pulls = W.mul_(slope).sum(-1, keepdim=True)
+        by_scales = self._embedding.slopes(self._features, (W @ Z).addcmul_(pulls, Z, value=-1))
+        parts = [by_row.view(-1), by_scales, by_variance[None], failed]
+        found = torch.cat(parts).cpu().double().numpy()
+        (errors, pivots, by_noise), rest = found[: 3 * rows].reshape(3, -1), found[3 * rows :]
+        if rest[len(scales) + 1 :].any() or not np.isfinite(found).all():
+            return None
+        value = (errors @ errors + rows * math.log(2 * math.pi)) / 2 + np.log(pivots).sum()
+        return Misfit(value, rest[len(scales)] / 2, by_noise / 2, variance * rest[: len(scales)])

@@ -8,83 +8,103 @@ import torch
 from torch.distributions import MultivariateNormal
 
 from botorch_mambo._lbfgs import lbfgs
-from botorch_mambo.models._fitting.likelihood import negative_log_likelihood
+from botorch_mambo.models._embeddings.base import normal_penalty
+from botorch_mambo.models._fitting.likelihood import Likelihood
 from botorch_mambo.models._fitting.task import Task
 from botorch_mambo.models._scaling import Data
-from botorch_mambo.models._submodels.hyperparameters import Hyperparameters, typical_variance
+from botorch_mambo.models._submodels.hyperparameters import (
+    Hyperparameters,
+    relative_floor,
+    typical_variance,
+)
 from botorch_mambo.models._submodels.submodel import noisy_root
 
 _LOG_VARIANCE_BOUNDS = (math.log(1e-3), math.log(300))
 _UNFACTORISABLE = 1e12
 
 
+class Loss:
+    """The penalised misfit of the log variance, the log nugget and `theta`, in one vector.
+
+    Attributes:
+        best: The lowest loss so far, with its vector and its log likelihood.
+    """
+
+    def __init__(self, task: Task, initial: Hyperparameters, blocks: Data) -> None:
+        self._task, self._embedding = task, initial.embedding
+        self._likelihood = Likelihood(initial.embedding, initial.kernel, blocks)
+        columns = [initial.variance, initial.nugget, blocks.noise, blocks.count]
+        found = torch.cat([each.flatten() for each in columns]).cpu().double().numpy()
+        self._known, self._twins = found[2:].reshape(2, -1)
+        self._floor, self.has_nugget = relative_floor(blocks.y.dtype), bool(found[1] > 0)
+        self._centre = np.log([typical_variance(initial.embedding), 0.01])
+        self._precision = np.array([1 / 2**2, 0 if task.noise_rule.penalty else 1 / 3**2])
+        self.start = np.concatenate([np.log(found[:2].clip(1e-8)), initial.embedding.values])
+        self.best = math.inf, self.start, -_UNFACTORISABLE
+
+    def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        embedding, logs, theta = self._embedding, vector[:2], vector[2:]
+        variance, nugget = np.exp(logs) * (1, self.has_nugget)
+        # As `Hyperparameters.noise_of` has it for merged rows.
+        independent, floor = min(nugget, self._task.scatter), (1 + variance) * self._floor
+        noise = self._known + independent / self._twins + (nugget - independent)
+        scales, floored = embedding.scales(theta), noise < floor
+        misfit = self._likelihood(variance, np.maximum(noise, floor), scales)
+        if misfit is None:  # The line search steps back from here.
+            return _UNFACTORISABLE, np.zeros_like(vector)
+        by_nugget = misfit.by_noise * ~floored / (self._twins if nugget == independent else 1)
+        by_variance = misfit.by_variance + self._floor * misfit.by_noise @ floored
+        on_logs, by_logs = normal_penalty(logs - self._centre, self._precision)
+        on_theta, by_theta = embedding.penalty(theta)
+        on_noise, by_noise_prior = self._noise_prior(nugget)
+        by_logs += variance * by_variance, nugget * (by_nugget.sum() + by_noise_prior)
+        loss = misfit.value + on_logs + on_theta + on_noise
+        if loss < self.best[0]:
+            self.best = loss, vector.copy(), -float(misfit.value)
+        by_theta = by_theta + embedding.by_theta(theta, scales, misfit.by_scales)
+        return loss, np.concatenate([by_logs, by_theta])
+
+    def _noise_prior(self, nugget: float) -> tuple[float, float]:
+        """The penalty of the user's likelihood, and its slope."""
+        penalty, scale = self._task.noise_rule.penalty, self._task.scaling.y_std
+        if penalty is None:
+            return 0.0, 0.0
+        with torch.enable_grad():
+            leaf = scale.new_tensor(nugget).requires_grad_()
+            value = penalty(leaf * scale**2)
+            return value.item(), torch.autograd.grad(value, leaf)[0].item()
+
+
 def maximise_likelihood(
     task: Task, initial: Hyperparameters, blocks: Data, iterations: int
 ) -> Hyperparameters:
     """Raise the penalised likelihood, summed over a batch of subsets, from `initial`."""
-    initial = replace(initial, scatter=task.scatter)
-    embedding, like = initial.embedding, initial.variance
-    features = embedding.features(blocks.U)
-    has_nugget, noise_penalty = bool(initial.nugget > 0), task.noise_rule.penalty
-    prior_centre = like.new_tensor([math.log(typical_variance(embedding)), math.log(0.01)])
-    prior_precision = like.new_tensor([1 / 2**2, 0 if noise_penalty else 1 / 3**2])
-    best_loss, best = math.inf, replace(initial, log_likelihood=-_UNFACTORISABLE)
-
-    def loss_and_gradient(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best_loss, best
-        parameters = like.new_tensor(vector).requires_grad_()
-        logs, theta = parameters.split([2, len(vector) - 2])
-        variance, nugget = logs.exp()
-        trial = replace(initial, variance=variance, nugget=nugget * has_nugget)
-        Z = embedding.embed(features, theta)
-        try:
-            misfit = negative_log_likelihood(
-                Z, variance, trial.noise_of(blocks), blocks.y, blocks.basis, initial.kernel
-            )
-        except torch.linalg.LinAlgError:  # The line search steps back from here.
-            return _UNFACTORISABLE, np.zeros_like(vector)
-        loss = misfit + embedding.penalty(theta)
-        loss = loss + 0.5 * (logs - prior_centre).square() @ prior_precision
-        if noise_penalty:
-            loss = loss + noise_penalty(nugget * task.scaling.y_std**2)
-        (gradient,) = torch.autograd.grad(loss, parameters)
-        if loss.item() < best_loss:
-            best_loss = loss.item()
-            best = replace(
-                initial,
-                embedding=embedding.with_theta(theta.detach()),
-                variance=variance.detach(),
-                nugget=trial.nugget.detach(),
-                log_likelihood=-misfit.item(),
-            )
-        return loss.item(), gradient.cpu().double().numpy()
-
-    logs = torch.stack([initial.variance, initial.nugget.clamp_min(1e-8)]).log()
-    start = torch.cat([logs, embedding.theta]).cpu().double().numpy()
-    limits = np.tile(embedding.bounds(), (len(start), 1))
+    loss = Loss(task, initial, blocks)
+    limits = np.tile(initial.embedding.bounds(), (len(loss.start), 1))
     limits[:2] = _LOG_VARIANCE_BOUNDS, task.log_nugget_bounds
     # With bounds, L-BFGS-B's first step is the whole gradient; this keeps that step modest.
     shrink = 1 / (4 + blocks.y.numel() / 10)
 
     def shrunk(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        loss, gradient = loss_and_gradient(vector)
-        return shrink * loss, shrink * gradient
+        value, gradient = loss(vector)
+        return shrink * value, shrink * gradient
 
-    start = start.clip(*limits.T)
-    with torch.enable_grad():
-        if not iterations:
-            loss_and_gradient(start)
-            return best
-        lbfgs(
-            shrunk,
-            start,
-            *limits.T,
-            maxiter=iterations,
-            maxfun=iterations + 4,
-            ftol=1e-5,
-            gtol=1e-3,
-        )
-    return best
+    start = loss.start.clip(*limits.T)
+    if iterations:
+        options = {"maxiter": iterations, "maxfun": iterations + 4, "ftol": 1e-5, "gtol": 1e-3}
+        lbfgs(shrunk, start, *limits.T, **options)
+    else:
+        loss(start)
+    _, vector, log_likelihood = loss.best
+    variance, nugget = initial.variance.new_tensor(np.exp(vector[:2]) * (1, loss.has_nugget))
+    return replace(
+        initial,
+        embedding=initial.embedding.with_theta(vector[2:]),
+        variance=variance,
+        nugget=nugget,
+        scatter=task.scatter,
+        log_likelihood=log_likelihood,
+    )
 
 
 def with_likelihood(task: Task, fixed: Hyperparameters, blocks: Data) -> Hyperparameters:

@@ -116,6 +116,8 @@ class Task:
         cells = Cells(hyperparameters, self.data, rows, int(1.4 * _BLOCK_ROWS))
         size = min(len(part) for part in cells.parts)
         count = max(1, min(most, len(rows)) // size // 2)
-        near = [cells.parts[i][:size] for i in cells.spread_over(count)]
-        scattered = self.sample(rows, count * size).view(count, size)
-        return self.data[torch.cat([torch.stack(near), scattered])]
+        near = torch.cat([cells.parts[i][:size] for i in cells.spread_over(count)])
+        scattered = self.sample(rows[~torch.isin(rows, near)], len(near))
+        return self.data[
+            torch.cat([near, scattered[: len(scattered) // size * size]]).view(-1, size)
+        ]

@@ -21,9 +21,13 @@ class Embedded(NamedTuple):
     basis: Tensor
 
 
+def relative_floor(dtype: torch.dtype) -> float:
+    return 1e-10 if dtype == torch.double else 3e-5
+
+
 def noise_floor(variance: Tensor) -> Tensor:
     """The least noise at which a kernel matrix still factorises in this precision."""
-    return (1 + variance) * (1e-10 if variance.dtype == torch.double else 3e-5)
+    return (1 + variance) * relative_floor(variance.dtype)
 
 
 def typical_variance(embedding: Embedding) -> float:
@@ -86,4 +90,4 @@ class Hyperparameters:
 
     @property
     def log_posterior(self) -> float:
-        return self.log_likelihood - float(self.embedding.penalty(self.embedding.theta))
+        return self.log_likelihood - self.embedding.penalty(self.embedding.values)[0]
