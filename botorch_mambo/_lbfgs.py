@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,13 @@ from threadpoolctl import ThreadpoolController  # A dependency of BoTorch.
 
 @cache
 def _scipy_blas() -> Any:
+    """NumPy's copy has the same prefix, and an objective on another thread may be using it."""
     controller = ThreadpoolController()
     paths = [
-        pool["filepath"] for pool in controller.info() if pool["prefix"] == "libscipy_openblas"
+        pool["filepath"]
+        for pool in controller.info()
+        if pool["prefix"] == "libscipy_openblas"
+        and "numpy" not in Path(pool["filepath"]).parent.name
     ]
     return controller.select(filepath=paths)
 

@@ -49,8 +49,10 @@ def draw_subsets(
     partition: str | Partition, y: Tensor, m: int, max_rows: int, seed: int
 ) -> list[Tensor]:
     """The same rows for the same seed and data, so they need not be saved."""
-    partition = PARTITIONS[partition] if isinstance(partition, str) else partition
-    parts = partition(y.clone(), m, max_rows, _random.make_generator(seed, 0))
+    generator = _random.make_generator(seed, 0)
+    if isinstance(partition, str):
+        return PARTITIONS[partition](y, m, max_rows, generator)
+    parts = partition(y.clone(), m, max_rows, generator)
     parts = [torch.as_tensor(rows, device=y.device) for rows in parts]
     if len(parts) != m or not all(_are_rows(rows, len(y)) for rows in parts):
         raise ValueError(

@@ -58,6 +58,7 @@ def descend(around: Neighbourhood, domain: Domain, centre: Tensor, reach: float)
     momenta = centre.new_tensor(_MOMENTA)[:, None, None]
     low, high = reachable(centre, domain, geometry.deviations * _ONTO_BOUND)
     x, previous, norms = centre, torch.zeros_like(centre), None
+    is_discrete = bool(domain.steps.any())
     for _ in range(_ITERATIONS):
         values, slopes = surface.values_and_slopes(x)
         if domain.has_constraints:
@@ -70,7 +71,7 @@ def descend(around: Neighbourhood, domain: Domain, centre: Tensor, reach: float)
         directions = geometry.spread(turned / sizes[:, None]) * geometry.strides
         moves = _moves(x, values / sizes, slopes / sizes[:, None], directions, lengths)
         lines = (x + moves + momenta * previous).flatten(0, 1).clamp(low, high)
-        wanted = torch.cat([lines, *_neighbours(x, domain, moves[-1])])
+        wanted = torch.cat([lines, *_neighbours(x, domain, moves[-1])]) if is_discrete else lines
         trials = torch.cat([x[None], domain.snap(wanted)])
         levels = surface(trials) / norms
         merit = levels[:, 0] + _PENALTY * levels[:, 1:].clamp_min(0).sum(1)

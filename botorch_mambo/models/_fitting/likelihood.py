@@ -21,42 +21,50 @@ class Misfit(NamedTuple):
 
 
 class Likelihood:
-    """Of `b x n` rows, summed over the `b` subsets. A call makes one transfer in each direction."""
+    """Of `b x n` rows, summed over the `b` subsets.
+
+    A call makes one transfer in each direction, and works in matrices that are made once.
+    """
 
     def __init__(self, embedding: Embedding, kernel: str, blocks: Data) -> None:
         self._embedding, self._kernel = embedding, kernel
         self._features, self._y = embedding.features(blocks.U), blocks.y.unsqueeze(-1)
         self._fixed = blocks.basis @ blocks.basis.mT
+        sizes = [blocks.y.numel(), len(embedding.scales(embedding.values))]
+        self._given = blocks.y.new_empty(sum(sizes))
+        noise, self._scales = self._given.split(sizes)
+        self._noise = noise.view_as(blocks.y)
+        # One matrix is in turn the covariance, its factor and its inverse. LAPACK, which wants
+        # columns in order, gets its transpose.
+        self._matrix = torch.empty_like(self._fixed)
+        self._for_lapack, self._diagonal = self._matrix.mT, self._matrix.diagonal(0, -2, -1)
+        self._failed = blocks.y.new_empty(len(blocks.y), dtype=torch.int32)
 
     def __call__(self, variance: float, noise: np.ndarray, scales: np.ndarray) -> Misfit | None:
         """`None` if the covariance cannot be factorised. `noise` has a value for each row."""
-        y, rows = self._y, len(noise)
-        given = torch.as_tensor(np.concatenate([noise, scales]), dtype=y.dtype, device=y.device)
-        own_noise, own_scales = given.split([rows, len(scales)])
-        Z = self._embedding.embed(self._features, own_scales)
-        norms = torch.linalg.vecdot(Z, Z).unsqueeze(-1)
+        self._given.copy_(torch.from_numpy(np.concatenate([noise, scales])))
+        Z = self._embedding.embed(self._features, self._scales)
+        norms = Z.square().sum(-1, keepdim=True)
         squared = torch.add(norms, norms.mT).baddbmm_(Z, Z.mT, alpha=-2)
         R, slope = correlation_and_slope(self._kernel, squared)
-        K = torch.add(self._fixed, R, alpha=variance)
-        K.diagonal(dim1=-2, dim2=-1).add_(own_noise.view(y.shape[:-1]))
-        root, failed = torch.linalg.cholesky_ex(K.mT)
-        try:  # The inverse is symmetric; its transpose has the memory order of R.
-            W = torch.cholesky_inverse(root).mT
+        W, root = torch.add(self._fixed, R, alpha=variance, out=self._matrix), self._for_lapack
+        self._diagonal.add_(self._noise)
+        torch.linalg.cholesky_ex(root, out=(root, self._failed))
+        volume = self._diagonal.log().sum()
+        fit = torch.linalg.solve_triangular(root, self._y, upper=False).norm()
+        try:
+            torch.cholesky_inverse(root, out=root)
         except torch.linalg.LinAlgError:
             return None
-        whitened = torch.linalg.solve_triangular(root, y, upper=False)
-        alpha = W @ y
-        W.baddbmm_(alpha, alpha.mT, alpha=-1)  # twice the derivative in K
-        by_row = torch.stack(
-            [whitened[..., 0], root.diagonal(dim1=-2, dim2=-1), W.diagonal(dim1=-2, dim2=-1)]
-        )
-        by_variance = torch.dot(W.reshape(-1), R.view(-1))
+        alpha = W.bmm(self._y)
+        W.addcmul_(alpha, alpha.mT, value=-1)  # twice the derivative in the covariance
+        by_noise, by_variance = self._diagonal.clone().view(-1), W.view(-1).dot(R.view(-1))
         pulls = W.mul_(slope).sum(-1, keepdim=True)
-        by_scales = self._embedding.slopes(self._features, (W @ Z).addcmul_(pulls, Z, value=-1))
-        parts = [by_row.view(-1), by_scales, by_variance[None], failed]
+        by_scales = self._embedding.slopes(self._features, W.bmm(Z).addcmul_(pulls, Z, value=-1))
+        parts = [torch.stack([volume, fit, by_variance]), by_noise, by_scales, self._failed]
         found = torch.cat(parts).cpu().double().numpy()
-        (errors, pivots, by_noise), rest = found[: 3 * rows].reshape(3, -1), found[3 * rows :]
-        if rest[len(scales) + 1 :].any() or not np.isfinite(found).all():
+        totals, rows, inputs, failed = np.split(found, np.cumsum([3, len(noise), len(scales)]))
+        if failed.any() or not np.isfinite(found).all():
             return None
-        value = (errors @ errors + rows * math.log(2 * math.pi)) / 2 + np.log(pivots).sum()
-        return Misfit(value, rest[len(scales)] / 2, by_noise / 2, variance * rest[: len(scales)])
+        value = totals[0] + (totals[1] ** 2 + len(noise) * math.log(2 * math.pi)) / 2
+        return Misfit(value, totals[2] / 2, rows / 2, variance * inputs)

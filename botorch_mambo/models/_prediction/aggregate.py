@@ -15,6 +15,8 @@ from botorch_mambo.models._submodels.pooled import PooledSubmodel
 from botorch_mambo.models._submodels.submodel import CHUNK_ELEMENTS, Submodel, Whitened
 from botorch_mambo.models._subsets import draw_subsets
 
+_PANEL = 64
+
 
 def make_submodel(
     options: ModelOptions, hyperparameters: Hyperparameters, data: Data, rows: Tensor
@@ -180,9 +182,23 @@ class Aggregate:
         return self._in_chunks(joint, X, -X.ndim)
 
     def covariance(self, X1: Tensor, X2: Tensor) -> Tensor:
+        if X1.ndim == 2 and X1.shape == X2.shape and not X1.requires_grad and torch.equal(X1, X2):
+            return self._own_covariance(X1)
         pairs = zip(self._whitened(self.points(X1)), self._whitened(self.points(X2)), strict=True)
         terms = (w**2 * submodel.covariance(a, b) for (w, submodel, a), (_, _, b) in pairs)
         return self.covariance_scale * sum(terms)
+
+    def _own_covariance(self, X: Tensor) -> Tensor:
+        """Of many points: the lower triangle, in panels that stay in the cache, and its mirror."""
+        whitened, covariance = list(self._whitened(self.points(X))), X.new_empty(len(X), len(X))
+        for first in range(0, len(X), _PANEL):
+            rows, columns = slice(first, first + _PANEL), slice(first + _PANEL)
+            terms = (
+                w**2 * each.covariance(at.at(rows), at.at(columns)) for w, each, at in whitened
+            )
+            covariance[rows, columns] = panel = self.covariance_scale * sum(terms)
+            covariance[:first, rows] = panel[:, :first].T
+        return covariance
 
     def sensitivity(self) -> Tensor:
         """The weighted squared inverse lengthscale along each scaled input."""

@@ -18,7 +18,12 @@ def squared_distances(Z1: Tensor, Z2: Tensor, norms2: Tensor | None = None) -> T
 
 
 def correlation(kernel: str, squared: Tensor) -> Tensor:
-    """Squared-exponential or Matérn-5/2 correlation, differentiable at distance zero."""
+    """Squared-exponential or Matérn-5/2 correlation, differentiable at distance zero.
+
+    It may overwrite `squared`.
+    """
+    if not squared.requires_grad:
+        return correlation_and_slope(kernel, squared)[0]
     if kernel == "rbf":
         return torch.exp2(-0.5 * _LOG2_E * squared)
     scaled = (5 * squared).clamp_min(1e-30).sqrt()
@@ -30,7 +35,8 @@ def correlation_and_slope(kernel: str, squared: Tensor) -> tuple[Tensor, Tensor]
     if kernel == "rbf":
         value = squared.mul_(-0.5 * _LOG2_E).exp2_()
         return value, value
-    scaled = squared.clamp_min_(0).mul(5).sqrt_()
+    # `rsqrt` is the quicker by half, where torch leaves `sqrt` to MKL.
+    scaled = squared.clamp_min_(1e-30).mul_(5).rsqrt().mul_(squared)
     decay = scaled.mul(-_LOG2_E).exp2_()
     slope = scaled.add_(1).mul_(decay)
-    return torch.addcmul(slope, squared, decay, value=5 / 3), slope.mul_(5 / 3)
+    return torch.addcmul(slope, squared, decay, value=1 / 3), slope.mul_(5 / 3)

@@ -21,6 +21,10 @@ class Whitened(NamedTuple):
     mean: Tensor
     factors: tuple[Tensor, ...]
 
+    def at(self, rows: slice) -> "Whitened":
+        points = Embedded(*(each[rows] for each in self.points))
+        return Whitened(points, self.mean[rows], tuple(each[rows] for each in self.factors))
+
 
 class Added(NamedTuple):
     """Rows added after the factorisation. Any of these may have batch dimensions."""
