@@ -17,7 +17,7 @@ from botorch_mambo import _random
 from botorch_mambo.acquisition._estimates import Estimates, estimate
 from botorch_mambo.acquisition._evidence import Domain, Evidence
 from botorch_mambo.acquisition._global import effective_dimension, unasked
-from botorch_mambo.acquisition._local.neighbourhood import NEAR, Neighbourhood, to_array
+from botorch_mambo.acquisition._local.neighbourhood import NEAR, Neighbourhood
 from botorch_mambo.acquisition._local.search import FIRST_SCALE, LocalSearch, round_size
 
 HOME, GLOBAL, RESTART = range(3)
@@ -45,7 +45,7 @@ class Search:
     """A value, which `assessed` and `propose` replace. It holds all that a resumed run needs.
 
     Attributes:
-        visited: Where earlier local searches ended, and restarts began.
+        visited: Where local searches began, and where earlier ones ended.
         credits: The points that each strategy is owed.
         calls: The run's calls at the last assessment.
     """
@@ -59,7 +59,7 @@ class Search:
     @classmethod
     def starting(cls, centre: Tensor, evidence: Evidence) -> "Search":
         home, credits = LocalSearch.at(centre, evidence), np.array([0.0, 1.0, 0.0])
-        return cls(home, None, centre[None][:0], credits, evidence.calls)
+        return cls(home, None, centre[None], credits, evidence.calls)
 
     def assessed(self, evidence: Evidence, domain: Domain, budget: int | None) -> Assessment:
         """The search after the calls that are new to it, and what it makes of the points."""
@@ -93,7 +93,25 @@ class Search:
         can_finish = self.restart is not None or calls_left > 20 * dimension
         restart = spare * dimension / (dimension + 6) * can_finish
         explore = least + spare * 6 / (dimension + 6)
+        if self._is_false_start(evidence, gap, calls_left):
+            restart = max(restart, (_MOST_EXPLORING - explore) * dimension / (dimension + 6))
         return np.array([1 - explore - restart, explore, restart])
+
+    def _is_false_start(self, evidence: Evidence, gap: float, calls_left: float) -> bool:
+        """Whether `home` has not beaten the points before it, while the middle is worth a try."""
+        home = self.home
+        before = np.nan_to_num(
+            evidence.objective.means[evidence.call_rows[: home.born]], nan=np.inf
+        )
+        if home.absorbed < home.memory or home.level < before.min() - _PAYING * gap:
+            return False
+        middle = torch.full_like(home.centre, 0.5)[None]
+        is_open = calls_left > 2 * home.memory and bool(self._is_apart(middle))
+        return self.restart is not None or is_open
+
+    def _is_apart(self, X: Tensor) -> Tensor:
+        """Which points lie outside every basin so far."""
+        return _gaps(self.home, X, torch.cat([self.visited, self.home.centre[None]])) > _APART
 
     def propose(
         self,
@@ -139,13 +157,13 @@ class Search:
         return replace(search, credits=credits), chosen
 
     def _new_restart(self, evidence: Evidence, domain: Domain, generator: Generator) -> LocalSearch:
-        """From the best point that lies apart from every basin so far, or else a random one."""
-        gaps = to_array(
-            _gaps(self.home, evidence.X, torch.cat([self.visited, self.home.centre[None]]))
-        )
-        rows = np.flatnonzero(evidence.eligible & (gaps > _APART))
+        """From the middle, the best point or a random one: the first that is in no known basin."""
+        middle = torch.full_like(evidence.X[:1], 0.5)
+        rows = np.flatnonzero(evidence.eligible & self._is_apart(evidence.X).cpu().numpy())
         centre = domain.snap(_random.uniform(generator, evidence.X, 1, evidence.X.shape[1]))[0]
-        if len(rows):
+        if self._is_apart(middle):
+            centre = domain.snap(middle)[0]
+        elif len(rows):
             centre = evidence.X[rows[evidence.objective.means[rows].argmin()]]
         return LocalSearch.at(centre, evidence).knowing(self.home.weights)
 
