@@ -139,7 +139,7 @@ CASES: dict[str, Callable[[str], dict]] = {
         for n in SIZES
         for f in FUNCTIONS
     },
-    f"ours-hartmann6-{MILLION}-0": partial(ours, "hartmann6", MILLION, 0),
+    f"ours-rotated-branin-{MILLION}-0": partial(ours, "rotated-branin", MILLION, 0),
     **{f"stock-{f}": partial(stock, f) for f in FUNCTIONS},
     **{f"variational-{f}": partial(variational, f) for f in FUNCTIONS},
     **{f"rows-{r}": partial(ours, "hartmann6", 20_000, 0, max_rows=r) for r in (500, 1000)},

@@ -88,7 +88,9 @@ def test_warm_start_takes_far_fewer_factorisations(max_rows, monkeypatch):
     X, Y, Yvar = hill_data(70, 20)
     earlier = AggregatedEmbeddedGP(X[:65], Y[:65], Yvar[:65], seed=0, max_rows=max_rows).fit()
     calls, invert = [], torch.cholesky_inverse
-    monkeypatch.setattr(torch, "cholesky_inverse", lambda root: calls.append(1) or invert(root))
+    monkeypatch.setattr(
+        torch, "cholesky_inverse", lambda L, **out: calls.append(1) or invert(L, **out)
+    )
     counts = []
     for start in (None, earlier):
         model = AggregatedEmbeddedGP(X, Y, Yvar, seed=0, max_rows=max_rows).fit(warm_start=start)

@@ -1,5 +1,8 @@
 """The model against dense, independent versions of its formulas."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +13,10 @@ from torch.testing import assert_close
 
 from botorch_mambo import AggregatedEmbeddedGP, BasisMean
 from botorch_mambo.models._embeddings import EMBEDDINGS
-from botorch_mambo.models._fitting.likelihood import negative_log_likelihood
+from botorch_mambo.models._fitting.cold import ColdFit
+from botorch_mambo.models._fitting.noise_rule import NoiseRule
+from botorch_mambo.models._fitting.optimiser import Loss
+from botorch_mambo.models._fitting.task import Task
 from botorch_mambo.models._submodels.kernels import KERNELS
 from botorch_mambo.models._submodels.submodel import Submodel
 from tests.helpers import fitted, hill_data, moments, points
@@ -88,21 +94,6 @@ def test_aggregate_is_the_weighted_sum_of_real_exact_gps(options, conditioned):
     assert_close(moments(model, T), (mean, covariance), atol=1e-7, rtol=0)
 
 
-@pytest.mark.parametrize("kernel", KERNELS)
-def test_likelihood_and_its_gradient(kernel):
-    Z, noise = 3 * points(2, 9, 3), 0.1 + points(2, 9)
-    y, basis, variance = points(2, 9, seed=3), points(2, 9, 2), torch.tensor(1.7).double()
-    leaves = [tensor.requires_grad_() for tensor in (Z, variance, noise)]
-    value = negative_log_likelihood(*leaves, y, basis, kernel)
-    r = ((Z[:, :, None] - Z[:, None]).square().sum(-1) + 1e-30).sqrt()
-    matern = (1 + 5**0.5 * r + 5 * r**2 / 3) * (-(5**0.5) * r).exp()
-    R = (-(r**2) / 2).exp() if kernel == "rbf" else matern
-    K = variance * R + basis @ basis.mT + torch.diag_embed(noise)
-    reference = -torch.distributions.MultivariateNormal(torch.zeros_like(y), K).log_prob(y).sum()
-    assert_close(value, reference)
-    assert_close(torch.autograd.grad(2 * value, leaves), torch.autograd.grad(2 * reference, leaves))
-
-
 def test_posterior_gradients_match_finite_differences():
     model = fitted(weighting="uniform")
     assert torch.autograd.gradcheck(lambda X: moments(model, X), points(2, 2, 4).requires_grad_())
@@ -110,25 +101,35 @@ def test_posterior_gradients_match_finite_differences():
     assert torch.autograd.grad(model.posterior(on_data).variance.sum(), on_data)[0].isfinite().all()
 
 
-def test_pooled_mean_is_the_fitc_solution():
-    X, Y, Yvar = hill_data(300, noise=0.1)
-    model = AggregatedEmbeddedGP(X, Y, Yvar, None, seed=0, embedding="dense", max_rows=20).fit()
-    (sub,), T, learned = model.submodels, points(6, 4), model._learned[0]
-    hyperparameters, scaling = learned.hyperparameters[0], learned.scaling
+@pytest.mark.parametrize("kernel", KERNELS)
+@pytest.mark.parametrize("embedding", ["sparse", "dense", "additive", "low_rank", "gaussian"])
+@pytest.mark.parametrize("scatter", [math.inf, 0.01])
+def test_the_fitted_loss_is_the_likelihood_and_has_the_right_gradient(embedding, kernel, scatter):
+    X, Y, Yvar = hill_data(24)
+    model = AggregatedEmbeddedGP(X, Y, embedding=embedding, kernel=kernel, mean="linear")
+    rule = NoiseRule(penalty=lambda noise: 3 * noise.sqrt())
+    task = Task(model._options, X, Y[:, 0], Yvar[:, 0], 0, rule)
+    task.scatter = scatter
+    blocks = replace(task.data, count=1 + torch.arange(24.0).double() % 3 * (scatter < 1))
+    blocks = blocks[task.all_rows.view(2, 12)]
+    start = replace(ColdFit(task).start(0, task.all_rows), scatter=scatter)
+    loss = Loss(task, start, blocks)
+    gradient = loss(loss.start)[1]
+    expected = 0
+    for block in (blocks[0], blocks[1]):
+        Z, basis = start.embedding(block.U).numpy(), block.basis.numpy()
+        K = float(start.variance) * dense_correlation(kernel, Z, Z) + basis @ basis.T
+        expected += multivariate_normal(cov=K + np.diag(start.noise_of(block))).logpdf(block.y)
+    assert loss.best[2] == pytest.approx(expected, abs=1e-4)  # Dropped inputs keep a trace.
+    steps = 1e-6 * np.eye(len(gradient))
+    slopes = [(loss(loss.start + step)[0] - loss(loss.start - step)[0]) / 2e-6 for step in steps]
+    assert gradient == pytest.approx(slopes, rel=1e-4, abs=1e-5)
 
-    def k(A, B):
-        Za, Zb = (sub.input_transform(each)[:, : sub.dim] for each in (A, B))
-        return float(hyperparameters.variance) * dense_correlation("matern", Za, Zb) + 1
 
-    basis, noise = X[sub.rows], float(Yvar[0] / scaling.y_std**2 + hyperparameters.nugget)
-    y = ((Y - scaling.y_mean) / scaling.y_std).numpy()
-    projector = np.linalg.solve(k(basis, basis), k(basis, X))
-    Q = k(X, basis) @ projector
-    K = Q + np.diag(np.diag(k(X, X) - Q) + noise)
-    mean = k(T, basis) @ projector @ np.linalg.solve(K, y)
-    expected = scaling.y_mean + scaling.y_std * torch.tensor(mean)
-    assert len(sub.rows) == 20
-    assert_close(model.posterior(T).mean, expected, atol=1e-4, rtol=0)
+def test_the_covariance_of_many_points_is_that_of_a_few():
+    model, T = fitted(weighting="uniform"), points(300, 4)
+    chosen = torch.arange(0, 300, 7)
+    assert_close(moments(model, T)[1][chosen][:, chosen], moments(model, T[chosen])[1])
 
 
 def test_leave_one_out_matches_leaving_one_out():

@@ -130,8 +130,11 @@ class Neighbourhood:
         gp, (levels,), *_ = self.models[0]
         fitted = levels.invert(to_array(gp.fitted[:, 0]))
         values = self.evidence.objective.means[self.rows]
-        chosen = ~np.isnan(values) & (levels(values) < levels.top)
-        chosen &= self.expected() <= np.quantile(fitted[self.is_recent], 0.75)
+        sound, expected = ~np.isnan(values) & (levels(values) < levels.top), self.expected()
+        good = expected <= np.quantile(fitted[self.is_recent], 0.75)
+        # A little further out the GP allows for more error, which can hide a rare loss.
+        fair = expected <= np.quantile(values[sound] if sound.any() else 0, 0.75)
+        chosen = sound & (good | (fair & (self.distances[self.rows] < _FARTHEST / 2)))
         misses = (values - fitted)[chosen]
         return float(np.square(misses).sum() / max(len(misses), 1))
 

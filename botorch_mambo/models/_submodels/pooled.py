@@ -27,6 +27,7 @@ _GRAM_PANEL = 256
 _MOST_CREDITED = 20_000
 _TRIED_CELLS = 12
 _LEAST_LOCAL_SHARE = 0.15
+_CLEAR = 3  # standard errors
 
 
 class PooledSubmodel(Submodel):
@@ -75,10 +76,15 @@ class PooledSubmodel(Submodel):
         self._take_share(share)
 
     def _best_share(self, rows: Tensor, local_misses: Tensor) -> float:
-        misses = self._basis_misses(rows)
-        gains = (misses - local_misses) / self._all_noise[rows].sqrt()
-        share = float(gains @ (misses / self._all_noise[rows].sqrt()) / (gains @ gains))
-        return min(share, 1.0) if share >= _LEAST_LOCAL_SHARE else 0.0
+        """By least squares, but none unless it clearly gains, since it slows predictions."""
+        sd = self._all_noise[rows].sqrt()
+        misses, gains = (
+            self._basis_misses(rows) / sd,
+            (self._basis_misses(rows) - local_misses) / sd,
+        )
+        share = float(gains @ misses / (gains @ gains))
+        is_clear = (share * gains).square().sum() > _CLEAR**2 * misses.square().mean()
+        return min(share, 1.0) if is_clear and share >= _LEAST_LOCAL_SHARE else 0.0
 
     def _design(self, data: Data, rows: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
         """The regression on a basis with a unit prior, divided by the third result, its noise."""

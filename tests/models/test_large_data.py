@@ -1,0 +1,115 @@
+"""Beyond `max_rows`: the pooled basis, and the subsets of neighbours."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from botorch.sampling.pathwise import draw_matheron_paths
+from torch.testing import assert_close
+
+from botorch_mambo import AggregatedEmbeddedGP
+from botorch_mambo.models._submodels.neighbours import Neighbours
+from botorch_mambo.models._submodels.submodel import Submodel
+from tests.helpers import hill_data, moments, points
+from tests.models.test_formulas import dense_correlation
+
+
+def ripples(X):
+    return (14 * X[..., :1]).sin() * (11 * X[..., 1:2]).cos()
+
+
+def on_ripples(**options):
+    X = points(900, 2, seed=4)
+    Y = ripples(X) + 0.03 * (points(900, 1, seed=5) - 0.5)
+    return AggregatedEmbeddedGP(
+        X, Y, **({"seed": 0, "embedding": "dense", "max_rows": 48} | options)
+    )
+
+
+@pytest.fixture(scope="module")
+def model():
+    return on_ripples().fit()
+
+
+def test_pooled_mean_is_the_fitc_solution():
+    X, Y, Yvar = hill_data(300, noise=0.1)
+    model = AggregatedEmbeddedGP(X, Y, Yvar, None, seed=0, embedding="dense", max_rows=20).fit()
+    model.load_state_dict({k: v for k, v in model.state_dict().items() if "local_share" not in k})
+    (sub,), T, learned = model.submodels, points(6, 4), model._learned[0]
+    hyperparameters, scaling = learned.hyperparameters[0], learned.scaling
+
+    def k(A, B):
+        Za, Zb = (sub.input_transform(each)[:, : sub.dim] for each in (A, B))
+        return float(hyperparameters.variance) * dense_correlation("matern", Za, Zb) + 1
+
+    basis, noise = X[sub.rows], float(Yvar[0] / scaling.y_std**2 + hyperparameters.nugget)
+    y = ((Y - scaling.y_mean) / scaling.y_std).numpy()
+    projector = np.linalg.solve(k(basis, basis), k(basis, X))
+    Q = k(X, basis) @ projector
+    K = Q + np.diag(np.diag(k(X, X) - Q) + noise)
+    mean = k(T, basis) @ projector @ np.linalg.solve(K, y)
+    expected = scaling.y_mean + scaling.y_std * torch.tensor(mean)
+    assert len(sub.rows) == 20
+    assert_close(model.posterior(T).mean, expected, atol=1e-4, rtol=0)
+
+
+def test_neighbours_give_the_detail_of_an_exact_gp(model):
+    T, basis_alone, exact = points(400, 2), on_ripples(), on_ripples(max_rows=900)
+    basis_alone.load_state_dict({k: v for k, v in model.state_dict().items() if "share" not in k})
+    exact.load_state_dict(model.state_dict())
+    ours, coarse, best = (
+        (each.posterior(T).mean - ripples(T)).square().mean().sqrt()
+        for each in (model, basis_alone, exact)
+    )
+    assert ours < 2 * best < coarse / 5
+
+
+def test_the_submodel_is_still_its_exact_gp(model):
+    T, new = points(6, 2), points(3, 2, seed=8)
+    for each in (model, model.condition_on_observations(new, ripples(new) + 0.3)):
+        (sub,) = each.submodels
+        expected = each.outcome_transform.untransform_posterior(sub.posterior(T))
+        assert_close(each.posterior(T).mean, expected.mean, atol=1e-5, rtol=0)
+        assert_close(each.posterior(T).variance, expected.variance, atol=1e-6, rtol=1e-4)
+
+
+def test_the_blend_is_smooth_and_takes_batches(model):
+    T = points(3, 2, 2)
+    assert torch.autograd.gradcheck(lambda X: model.posterior(X).mean, T.clone().requires_grad_())
+    assert_close(moments(model, T)[0][1], moments(model, T[1])[0])
+    line = torch.linspace(0, 1, 4000, dtype=torch.double)[:, None].expand(-1, 2)
+    assert model.posterior(line).mean.diff(2, 0).abs().max() < 5e-4
+
+
+def test_paths_centre_on_the_blended_mean(model):
+    T, posterior = points(5, 2), model.posterior(points(5, 2))
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        drawn = draw_matheron_paths(model, torch.Size([200]))(T)
+    assert ((drawn.mean(0) - posterior.mean[:, 0]).abs() < posterior.variance[:, 0].sqrt()).all()
+
+
+def test_a_saved_or_copied_model_predicts_the_same(model):
+    T, loaded = points(20, 2), on_ripples()
+    loaded.load_state_dict(model.state_dict())
+    for each in (loaded, copy.deepcopy(model)):
+        assert_close(moments(each, T), moments(model, T))
+    assert_close(loaded.float().posterior(T).mean.double(), moments(model, T)[0], atol=0.02, rtol=0)
+
+
+def test_a_subsets_misses_are_those_of_leaving_each_row_out(model):
+    aggregate = model._aggregates()[0]
+    data, hyperparameters = aggregate.data, aggregate.learned.hyperparameters[0]
+    neighbours = Neighbours(hyperparameters, data, hyperparameters.noise_of(data), 48)
+    rows, misses = neighbours.trial(1)
+    subset = neighbours._subset(0).rows
+    for row, miss in zip(rows[:4], misses, strict=False):
+        without = Submodel(hyperparameters, data, subset[subset != row])
+        assert_close(miss, data.y[row] - without.mean(without.embed(data[row[None]]))[0])
+
+
+def test_neighbours_get_little_where_the_basis_is_enough():
+    X, Y, Yvar = hill_data(900, 2, noise=0.1)
+    model = AggregatedEmbeddedGP(X, Y, Yvar, seed=0, embedding="dense", max_rows=48).fit()
+    assert model._learned[0].hyperparameters[0].local_share == 0
