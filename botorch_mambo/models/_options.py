@@ -90,8 +90,9 @@ class ModelOptions:
         """The embedding and the kernel of each submodel."""
         embeddings = self.embeddings
         if embeddings is None:
-            embeddings = ("sparse", "mildly_sparse", "dense", "additive")
-            if 2 < d <= _MAX_LOW_RANK_INPUTS and n >= max(30, 1.5 * d):
+            few = n < max(30, 1.5 * d)
+            embeddings = ("sparse", "uneven" if few else "mildly_sparse", "dense", "additive")
+            if 2 < d <= _MAX_LOW_RANK_INPUTS and not few:
                 embeddings += ("low_rank",)
         m = len(embeddings)
         if self.num_submodels is not None:

@@ -19,13 +19,15 @@ from botorch_mambo.models._embeddings.linear import (
 )
 from botorch_mambo.models._embeddings.low_rank import LowRank, start_low_rank
 from botorch_mambo.models._embeddings.sparse import Sparse, start_sparse
+from botorch_mambo.models._embeddings.uneven import Uneven, start_uneven
 
 # A `state_dict` refers to these by position: only append.
-FAMILIES = (Dense, Linear, Sparse, Additive, LowRank, Identity)
+FAMILIES = (Dense, Linear, Sparse, Additive, LowRank, Identity, Uneven)
 _STARTS: dict[str, Callable[[Tensor, Tensor, Generator, int], Embedding]] = {
     "sparse": partial(start_sparse, strength=0.005),
     "mildly_sparse": partial(start_sparse, strength=0.1),
     "dense": start_dense,
+    "uneven": start_uneven,
     "additive": start_additive,
     "low_rank": start_low_rank,
 }

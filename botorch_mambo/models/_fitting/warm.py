@@ -38,6 +38,7 @@ class WarmFit(ColdFit):
             task.is_given(i)
             or i >= len(earlier)
             or earlier[i].embedding.is_outgrown(task.n, task.d)
+            or (earlier[i].name == "uneven" and task.layout[i][0] != "uneven")
             or (task.learns_nugget and earlier[i].nugget == 0)
         ):
             return super().first_pass(i, held)
