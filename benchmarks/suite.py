@@ -13,6 +13,7 @@ from pathlib import Path
 import torch
 
 from benchmarks.harness import RESULTS, seeded_and_quiet
+from benchmarks.methods.ablations import ABLATIONS
 from benchmarks.methods.ours import mambo
 from benchmarks.problems import FROM_SIMOPT, PROBLEMS, SUITE, TUNING
 from benchmarks.rivals import REFERENCES, RIVALS
@@ -25,6 +26,7 @@ CHECKPOINTS = (50, 100, 200, 350, 500, 1000, 2000, 5000)
 METHODS: dict[str, Callable[[Trial], None]] = {
     "mambo": mambo,
     "mambo-serial": partial(mambo, slow=True),
+    **ABLATIONS,
     **RIVALS,
     **REFERENCES,
 }

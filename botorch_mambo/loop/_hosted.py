@@ -39,6 +39,7 @@ _UNREADABLE = (
 )
 _SEARCH_PREFIX = "search."
 _PLANS_FOR_ANOTHER_POINT = 8
+_MOST_INITIAL_POINTS = 12  # A host tells of no budget, and its studies are often short.
 
 Slot = tuple[int, int]  # an order, and one of its replications
 
@@ -111,6 +112,8 @@ def _new_run(problem: Problem, settings: Settings) -> Run:
     }
     starts = np.empty((0, box.dim))
     seed, size = settings.seed, settings.initial_points
+    if size is None and settings.preset == "adaptive":
+        size = min(4 + 2 * box.dim, _MOST_INITIAL_POINTS)
     return Run(Setup(space, goal, problem.direction, seed, False, starts, size, search), None, None)
 
 
