@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 .PHONY: demo test lint dist check-dist report
 
-demo: .venv/has-plot
+demo: .venv/has-demo
 	$(BIN)/python tutorials/first_run.py
 
 test: .venv/has-dev

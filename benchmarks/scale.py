@@ -125,9 +125,9 @@ def whole_run(method: str, seed: int, device: str) -> dict:
             memory[-(-trial.calls // 2500) * 2500] = peak_gib()
         trial.recommend(loop.result().x)
     elif method == "random":
-        random_search(trial, 1)
+        random_search(trial)
     else:
-        cma_es(trial, 1, population=100 if method == "cma-100" else None)
+        cma_es(trial, population=100 if method == "cma-100" else None)
     summary = trial.summary()
     return {"regret": summary["score"][10_000], "seconds": summary["seconds"], "peak_gib": memory}
 

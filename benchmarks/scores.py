@@ -7,13 +7,20 @@ import numpy as np
 from scipy.stats import gmean
 
 from benchmarks.problems import SCORED_BY_VALUE, SET_ASIDE, SUITE, TUNING
-from benchmarks.report.markdown import number, table
+from benchmarks.report.markdown import median_cells, number, table
 from benchmarks.rivals import RIVALS
 
 BUDGET = 500
 OURS = "mambo"
 GROUPS = {"Tuning": TUNING, "Set aside": SET_ASIDE}
 _NEGLIGIBLE = 0.1  # of the median over the methods, since the best run has no regret at all
+
+
+def with_interval(ratios: Sequence[float]) -> str:
+    """The geometric mean, with a 95% interval from resampling."""
+    resampled = gmean(np.random.default_rng(0).choice(ratios, (4000, len(ratios))), 1)
+    low, high = np.quantile(resampled, [0.025, 0.975])
+    return f"{number(gmean(ratios))} ({number(low)} to {number(high)})"
 
 
 class Scores:
@@ -48,14 +55,19 @@ class Scores:
         theirs = [regrets[rival] for rival in rivals if rival in regrets]
         return regrets[method] / min(theirs) if theirs and method in regrets else None
 
+    def paired_ratios(self, problem: str, method: str, budget: int) -> np.ndarray:
+        """For each seed that both have run, the regret of `method` over ours."""
+        theirs, ours = self.of(problem, method, budget), self.of(problem, OURS, budget)
+        both = np.stack([theirs[: len(ours)], ours[: len(theirs)]])
+        if problem in SCORED_BY_VALUE:
+            both = np.maximum(
+                both - self._least[problem],
+                _NEGLIGIBLE * np.median(list(self.median_regrets(problem).values())),
+            )
+        return np.maximum(both[0], 1e-12) / np.maximum(both[1], 1e-12)
+
     def cells(self, problem: str, methods: Sequence[str], budget: int = BUDGET) -> list[str | None]:
-        """Medians with their seed counts, the best in bold."""
-        found = {method: s for method in methods if len(s := self.of(problem, method, budget))}
-        best, cells = min(map(np.median, found.values()), default=0), {}
-        for method, scores in found.items():
-            bold = "**" * bool(np.median(scores) == best)
-            cells[method] = f"{bold}{number(np.median(scores))}{bold} ({len(scores)})"
-        return [cells.get(method) for method in methods]
+        return median_cells([self.of(problem, method, budget) for method in methods])
 
     def medians(self, problems: Sequence[str], methods: Sequence[str], budget: int = BUDGET) -> str:
         ran = [p for p in problems if all(len(self.of(p, m, budget)) for m in methods[:2])]
@@ -67,15 +79,9 @@ class Scores:
         return table(["Problem", *methods, "Ours / best"], [row for row in rows if row[1]])
 
     def summary(self) -> str:
-        """Geometric means of the ratios, with 95% intervals from resampling the problems."""
-
         def cell(problems: Sequence[str], rivals: Sequence[str]) -> str | None:
             ratios = [r for p in problems if (r := self.ratio(p, rivals)) is not None]
-            if not ratios:
-                return None
-            resampled = gmean(np.random.default_rng(0).choice(ratios, (4000, len(ratios))), 1)
-            low, high = np.quantile(resampled, [0.025, 0.975])
-            return f"{number(gmean(ratios))} ({number(low)} to {number(high)})"
+            return with_interval(ratios) if ratios else None
 
         against = {rival: [rival] for rival in RIVALS if rival != "astro-df"}
         against["The best rival on each problem"] = list(RIVALS)

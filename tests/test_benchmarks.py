@@ -1,6 +1,5 @@
 """The benchmark problems are right, and each peer solves a problem that it should."""
 
-import json
 import shutil
 
 import cv2
@@ -11,6 +10,7 @@ import torch
 from benchmarks import run, suite
 from benchmarks.harness import RESULTS, seeded_and_quiet
 from benchmarks.methods import METHODS
+from benchmarks.operations import counted
 from benchmarks.problems import PROBLEMS, SUITE, Problem
 from benchmarks.problems.viola_jones import CASCADE, load_images, stage_scores, windows_of
 from benchmarks.report.__main__ import redraw
@@ -18,7 +18,7 @@ from benchmarks.report.runs import Runs
 from benchmarks.rivals import RIVALS
 from benchmarks.rivals.lean_gp import LeanGP
 from benchmarks.scores import Scores
-from benchmarks.table import read_runs
+from benchmarks.table import add_case, read_cases, read_runs
 from benchmarks.trial import Trial
 from tests.helpers import ROOT, points
 
@@ -82,14 +82,11 @@ def test_the_rivals_gradient_matches_finite_differences(matern):
 @pytest.mark.parametrize(
     ("method", "budget", "active"),
     [
-        ("rembo-1", 26, 1),
-        ("hesbo-1", 26, 1),
+        ("rembo", 104, 1),
+        ("hesbo", 104, 1),
         ("alebo", 92, 1),
-        ("turbo-1", 45, 2),
-        ("stock-1", 26, 2),
-        ("map-saas-1", 26, 2),
-        ("optuna-1", 30, 2),
-        ("cma-1", 300, 2),
+        ("turbo", 180, 2),
+        ("stock", 104, 2),
     ],
 )
 def test_peers_solve_an_easy_problem(method, budget, active):
@@ -112,18 +109,16 @@ def test_the_docs_hold_the_figures_of_the_stored_results(tmp_path):
     assert drawn == kept
 
 
-def store(folder, problem, calls, scores_by_method):
-    (folder / problem).mkdir(exist_ok=True)
+def store(path, problem, calls, scores_by_method):
     for method, scores in scores_by_method.items():
         for seed, score in enumerate(scores):
-            entry = {"problem": problem, "method": method, "seed": seed, "budget": calls}
-            path = folder / problem / f"{method}_{calls}_{seed}.json"
-            path.write_text(json.dumps(entry | {"score": {calls: score}}))
+            add_case(path, f"{problem}/{method}/{calls}/{seed}", {"score": {calls: score}})
 
 
 def test_verdicts_need_a_significant_difference(tmp_path):
-    store(tmp_path, "branin", 80, {"paper": [1, 2, 3], "rembo": [2, 3, 90], "hesbo": [11, 12, 13]})
-    runs = Runs(tmp_path)
+    path = tmp_path / "runs.jsonl"
+    store(path, "branin", 80, {"paper": [1, 2, 3], "rembo": [2, 3, 90], "hesbo": [11, 12, 13]})
+    runs = Runs(path)
     assert runs.verdict("branin", "paper", "rembo", 80) == "similar"
     assert runs.verdict("branin", "paper", "hesbo", 80) == "better"
     assert runs.verdict("branin", "hesbo", "paper", 80) == "worse"
@@ -153,9 +148,15 @@ def test_the_suite_resumes(tmp_path, capsys):
 
 
 def test_the_runner_resumes(tmp_path, capsys):
-    arguments = "--problems branin --methods mambo paper random centre --seeds 1 --budget 40"
-    for expected_lines in (4, 0):
-        run.main([*arguments.split(), "--out", str(tmp_path)])
+    arguments = "--problems branin-2d --methods paper turbo --seeds 1 --budget 84 --out"
+    for expected_lines in (2, 0):
+        run.main([*arguments.split(), str(tmp_path / "runs.jsonl")])
         assert len(capsys.readouterr().out.splitlines()) == expected_lines
-    results = [json.loads(path.read_text()) for path in tmp_path.glob("branin/*.json")]
-    assert [result["calls"] for result in results] == [40] * 4
+    assert [result["calls"] for result in read_cases(tmp_path / "runs.jsonl").values()] == [84] * 2
+
+
+def test_operations_and_synchronisations_are_counted():
+    x = points(3)
+    assert counted(lambda: (x + x).sum()) == {"operations": 2, "synchronisations": 0}
+    for waiting in (x.tolist, x.sum().item, x.nonzero, lambda: x[x > 0.5]):
+        assert counted(waiting)["synchronisations"] == 1

@@ -38,12 +38,9 @@ PROBLEMS: dict[str, Callable[[int], Problem]] = {
     "newsvendor": newsvendor,
     "styblinski": lambda seed: scored_by_regret(styblinski6(seed)),
     "ackley": lambda seed: scored_by_regret(ackley4(seed)),
-    "hartmann6-quiet": lambda seed: scored_by_regret(Hartmann6(seed=seed, noise_std=0.02)),
-    "hartmann6-loud": lambda seed: scored_by_regret(Hartmann6(seed=seed, noise_std=0.5)),
     "branin-2d": lambda seed: scored_by_regret(Branin(2, seed=seed, noise_std=2.0)),
 }
-MAIN = list(PROBLEMS)[:10]
-IN_PAPER = MAIN[:5]
+IN_PAPER = list(PROBLEMS)[:5]
 SUITE = list(PROBLEMS)[:26]
 # Chosen before the search was designed. Run them to report, never to tune.
 SET_ASIDE = [

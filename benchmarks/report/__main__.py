@@ -14,7 +14,7 @@ MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def redraw(results: Path, root: Path) -> None:
-    runs, suite = Runs(results / "runs"), Scores(read_runs(results / "suite.csv"))
+    runs, suite = Runs(results / "runs.jsonl"), Scores(read_runs(results / "suite.csv"))
     tables = quality.tables(runs) | comparison.tables(suite, results) | claims.tables(runs)
     tables |= performance.tables(results)
     for page in [root / "README.md", *root.glob("docs/*.md")]:

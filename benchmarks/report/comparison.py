@@ -3,14 +3,29 @@
 from pathlib import Path
 
 import numpy as np
+from scipy.stats import gmean
 
 from benchmarks import constrained, hosts
 from benchmarks.coverage import KINDS
+from benchmarks.methods.ablations import ABLATIONS
 from benchmarks.problems import SET_ASIDE, SUITE, TUNING
 from benchmarks.report.markdown import table
-from benchmarks.report.performance import load
-from benchmarks.scores import OURS, Scores
-from benchmarks.table import read_runs
+from benchmarks.scores import OURS, Scores, with_interval
+from benchmarks.table import read_cases, read_runs
+
+SHORT = 200
+
+
+def _ablation(suite: Scores) -> str:
+    rows = []
+    for name in ABLATIONS:
+        pairs = [suite.paired_ratios(problem, name, SHORT) for problem in SUITE]
+        if ratios := [gmean(each) for each in pairs if len(each)]:
+            changed = [sum(r > 1.5 for r in ratios), sum(r < 1 / 1.5 for r in ratios)]
+            seeds = min(len(each) for each in pairs if len(each))
+            rows.append([name, len(ratios), seeds, with_interval(ratios), *changed])
+    header = ["Variant", "Problems", "Seeds", "Regret over the default's"]
+    return table([*header, "Problems 1.5x worse", "1.5x better"], rows)
 
 
 def _constrained(scores: Scores) -> str:
@@ -47,8 +62,10 @@ def tables(suite: Scores, results: Path) -> dict[str, str]:
         "tuning": suite.by_problem(TUNING),
         "set-aside": suite.by_problem(SET_ASIDE),
         "at-2000": suite.medians(SUITE, [OURS, "cma"], 2000),
-        "at-200": suite.medians(SUITE, [OURS, "mambo-serial"], 200),
-        "coverage": _coverage(load(results / "coverage")),
+        "at-200": suite.medians(SUITE, [OURS, "botorch", "optuna", "plain-gp"], SHORT),
+        "serial": suite.medians(SUITE, [OURS, "mambo-serial"], SHORT),
+        "ablation": _ablation(suite),
+        "coverage": _coverage(read_cases(results / "coverage.jsonl")),
         "constrained": _constrained(Scores(read_runs(results / "constrained.csv"))),
         "hosts": _hosts(Scores(read_runs(results / "hosts.csv"))),
     }

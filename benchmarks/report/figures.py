@@ -9,12 +9,13 @@ from scipy.stats import gmean, t
 
 from benchmarks.methods import FULL
 from benchmarks.problems import IN_PAPER, SCORED_BY_VALUE, SUITE
-from benchmarks.report.performance import load
+from benchmarks.report.performance import seeds_of
 from benchmarks.report.runs import METHODS, PAPER_PEERS, Runs
 from benchmarks.rivals import RIVALS
-from benchmarks.scale import FUNCTIONS, SIZES
+from benchmarks.scale import FUNCTIONS, MILLION, SIZES
 from benchmarks.scores import BUDGET, GROUPS, OURS, Scores
 from benchmarks.suite import CHECKPOINTS as SUITE_CHECKPOINTS
+from benchmarks.table import read_cases
 from benchmarks.trial import CHECKPOINTS
 
 _PALETTE = ["C3", "C0", "C1", "C2", "C4", "C5"]
@@ -106,8 +107,9 @@ def scale(cases: dict[str, dict]) -> Any:
         axes, ("seconds", "rmse"), ("seconds to fit", "RMSE / sd(f)"), strict=True
     ):
         for i, function in enumerate(FUNCTIONS):
-            sizes = [n for n in SIZES if f"ours-{function}-{n}" in cases]
-            values = [cases[f"ours-{function}-{n}"][key] for n in sizes]
+            found = {n: seeds_of(cases, f"ours-{function}-{n}") for n in (*SIZES, MILLION)}
+            sizes = [n for n, runs in found.items() if runs]
+            values = [np.median([run[key] for run in found[n]]) for n in sizes]
             ax.plot(sizes, values, "o-", color=f"C{i}", label=function)
             for peer, n, marker in (("stock", 2000, "x"), ("variational", 20_000, "+")):
                 if case := cases.get(f"{peer}-{function}"):
@@ -125,7 +127,7 @@ def draw_all(runs: Runs, suite: Scores, results: Path, folder: Path) -> None:
         "overview": overview(suite),
         "curves-paper": curves(runs, METHODS, FULL),
         "boxes-880": boxes(runs, FULL),
-        "scale": scale(load(results / "scale")),
+        "scale": scale(read_cases(results / "scale.jsonl")),
     }
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png", dpi=90)

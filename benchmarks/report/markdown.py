@@ -15,6 +15,17 @@ def number(value: float) -> str:
     )
 
 
+def median_cells(samples: Sequence[np.ndarray]) -> list[str | None]:
+    """Medians with their seed counts, the lowest in bold."""
+    best = min((np.median(each) for each in samples if len(each)), default=0)
+
+    def cell(scores: np.ndarray) -> str:
+        bold = "**" * bool(np.median(scores) == best)
+        return f"{bold}{number(np.median(scores))}{bold} ({len(scores)})"
+
+    return [cell(each) if len(each) else None for each in samples]
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def cell(value: object) -> str:
         return "–" if value is None else number(value) if isinstance(value, float) else str(value)

@@ -1,41 +1,86 @@
 """Tables of time, memory and scale."""
 
-import json
 from pathlib import Path
 from statistics import median
 
+from benchmarks.release import MEASURES, PUBLISHED
 from benchmarks.report.markdown import number, table
-from benchmarks.scale import FUNCTIONS, RUNNERS, SIZES
+from benchmarks.scale import FUNCTIONS, MILLION, RUNNERS, SIZES
+from benchmarks.table import read_cases
+from benchmarks.threads import WORK
 
 
-def load(folder: Path) -> dict[str, dict]:
-    return {path.stem: json.loads(path.read_text()) for path in sorted(folder.glob("*.json"))}
+def seeds_of(cases: dict[str, dict], stem: str) -> list[dict]:
+    return [case for name, case in cases.items() if name.rpartition("-")[0] == stem]
 
 
 def _speed(cases: dict[str, dict]) -> str:
-    def against(case: dict, peer: str) -> str:
-        return f"{number(case[peer])} ({case[peer] / case['ours']:.1f}x)"
+    rows = []
+    if step := cases.get("d100"):
+        labels = {"ours": "A step, `refit_every=1`", "ours, default refits": "A step, defaults"}
+        rows += [[label, step[key], step["stock"], step["optuna"]] for key, label in labels.items()]
+    if drawn := cases.get("thompson"):
+        rows.append(["`MaxPosteriorSampling`, 5,000 candidates", drawn["ours"], drawn["stock"], 0])
+    for row in rows:
+        row[2:] = [f"{number(peer)} ({peer / row[1]:.1f}x)" if peer else None for peer in row[2:]]
+    return table(["Seconds for", "Ours", "Stock", "Optuna"], rows)
 
+
+def _against_first(cases: dict[str, dict], name: str) -> tuple[dict, dict]:
+    first, now = (cases.get(f"{name}/{tree}", {}) for tree in ("first", "now"))
+    return (first, now) if first and now else ({}, {})
+
+
+def _release(cases: dict[str, dict]) -> str:
+    rows = []
+    for name in MEASURES:
+        first, now = _against_first(cases, name)
+        if not name.startswith("real-"):
+            rows += [[name, key, first[key], now[key], now[key] / first[key]] for key in first]
+    return table(["Case", "Measure", "0.1.0", "Now", "Ratio"], rows)
+
+
+def _real(cases: dict[str, dict]) -> str:
+    rows = []
+    for name, published in PUBLISHED.items():
+        first, now = _against_first(cases, f"real-{name}")
+        if now:
+            figures = [published, first["rmse"], now["rmse"], now["coverage"]]
+            ratio = now["seconds"] / first["seconds"]
+            rows.append([name, *(f"{each:.3f}" for each in figures), now["seconds"], ratio])
+    header = ["Set", "Published RMSE", "0.1.0", "Ours", "Coverage", "Seconds", "Over 0.1.0's"]
+    return table(header, rows)
+
+
+def _threads(cases: dict[str, dict]) -> str:
     rows = [
-        [name[1:], c["ours"], against(c, "stock"), against(c, "optuna"), c["ours, default refits"]]
-        for name, c in cases.items()
+        [name, c["idle-1"], c["idle-2"] / c["idle-1"], c["busy-2"] / c["busy-1"]]
+        for name in WORK
+        if (c := cases.get(name))
     ]
-    return table(["d", "Ours, `refit_every=1`", "Stock", "Optuna", "Ours, defaults"], rows)
+    return table(["Work", "Seconds on one thread", "Two allowed, idle", "Two allowed, busy"], rows)
 
 
 def _fits(cases: dict[str, dict]) -> str:
+    def span(runs: list[dict], key: str) -> str:
+        ends = {f"{end(run[key] for run in runs):.3f}" for end in (min, max)}
+        return " to ".join(sorted(ends))
+
     rows = []
-    for function in FUNCTIONS:
-        names = {f"ours-{function}-{n}": ("ours", n) for n in SIZES}
-        names[f"stock-{function}"] = ("SingleTaskGP", 2000)
-        names[f"variational-{function}"] = ("SingleTaskVariationalGP", 20_000)
-        for name, (model, n) in names.items():
-            if c := cases.get(name):
-                figures = [c["seconds"], f"{c['rmse']:.3f}", f"{c['coverage']:.3f}", c["peak_gib"]]
-                rows.append([function, model, f"{n:,}", *figures])
-    return table(
-        ["Function", "Model", "n", "Seconds", "RMSE / sd(f)", "Coverage", "Peak GiB"], rows
-    )
+    for f in FUNCTIONS:
+        found = [("ours", n, seeds_of(cases, f"ours-{f}-{n}")) for n in (*SIZES, MILLION)]
+        peers = [
+            ("SingleTaskGP", 2000, "stock"),
+            ("SingleTaskVariationalGP", 20_000, "variational"),
+        ]
+        found += [(m, n, [cases[f"{k}-{f}"]]) for m, n, k in peers if f"{k}-{f}" in cases]
+        for model, n, runs in found:
+            if runs:
+                seconds, peak = median(r["seconds"] for r in runs), max(r["peak_gib"] for r in runs)
+                spans = span(runs, "rmse"), span(runs, "coverage")
+                rows.append([f, model, f"{n:,}", len(runs), seconds, *spans, peak])
+    header = ["Function", "Model", "n", "Seeds", "Seconds", "RMSE / sd(f)", "Coverage", "Peak GiB"]
+    return table(header, rows)
 
 
 def _pick(cases: dict[str, dict], labels: dict[str, str], *keys: str) -> list[list]:
@@ -50,22 +95,28 @@ def _whole_runs(cases: dict[str, dict]) -> str:
     labels = ("ours, q = 100", "CMA-ES, default population", "CMA-ES, population 100", "random")
     rows = []
     for method, label in zip(RUNNERS, labels, strict=True):
-        if runs := [case for name, case in cases.items() if name[:-2] == f"run-{method}"]:
+        if runs := seeds_of(cases, f"run-{method}"):
             medians = (float(median(run[key] for run in runs)) for key in ("regret", "seconds"))
             rows.append([label, len(runs), *medians])
     return table(["Method", "Seeds", "Median regret", "Seconds"], rows)
 
 
 def tables(results: Path) -> dict[str, str]:
-    scale = load(results / "scale")
-    sizes = {"rows-500": "500", "rows-1000": "1,000", "ours-hartmann6-20000": "2,000 (default)"}
+    def load(experiment: str) -> dict[str, dict]:
+        return read_cases(results / f"{experiment}.jsonl")
+
+    scale = load("scale")
+    sizes = {"rows-500": "500", "rows-1000": "1,000", "ours-hartmann6-20000-0": "2,000 (default)"}
     widths = {f"wide-{d}": f"{d:,}" for d in (100, 1000, 10_000)}
     memory = scale.get("run-ours-0", {}).get("peak_gib", {})
     pools = {"threads": "8 threads", "64-threads": "64 threads", "64-dask": "64 on Dask"}
-    parallel = _pick(load(results / "parallel"), pools, "busy", "seconds")
+    parallel = _pick(load("parallel"), pools, "busy", "seconds")
     soak = ("budget", "stored", "lost", "repeated", "bad_reads")
     return {
-        "speed": _speed(load(results / "speed")),
+        "speed": _speed(load("speed")),
+        "release": _release(load("release")),
+        "real": _real(load("release")),
+        "threads": _threads(load("threads")),
         "fits": _fits(scale),
         "max-rows": table(
             ["`max_rows`", "Seconds", "RMSE / sd(f)"], _pick(scale, sizes, "seconds", "rmse")
@@ -74,19 +125,11 @@ def tables(results: Path) -> dict[str, str]:
             ["d", "Seconds", "RMSE / sd(f)", "Both inputs found"],
             _pick(scale, widths, "seconds", "rmse", "found"),
         ),
-        "warm-ask": table(
-            ["n", "First ask, seconds", "Next ten, mean seconds"],
-            _pick(scale, {"warm-ask": "20,000"}, "first", "warm"),
-        ),
         "whole-run": _whole_runs(scale),
         "run-memory": table(["Calls", "Peak GiB"], [[f"{int(n):,}", g] for n, g in memory.items()]),
-        "machine-rate": table(
-            ["n", "Share of the fit"],
-            [[f"{int(n):,}", f"{share:.0%}"] for n, share in scale.get("machine-rate", {}).items()],
-        ),
         "parallel": table(["Workers", "Share of time busy", "Seconds"], parallel),
         "soak": table(
             ["Budget", "Stored", "Lost", "Stored twice", "Bad reads"],
-            [[case[key] for key in soak] for case in load(results / "soak").values()],
+            [[case[key] for key in soak] for case in load("soak").values()],
         ),
     }

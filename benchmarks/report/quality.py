@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.methods import COSTLY, FULL, SLOW
 from benchmarks.problems import IN_PAPER
 from benchmarks.problems.viola_jones import default_test_error
-from benchmarks.report.markdown import number, table
+from benchmarks.report.markdown import median_cells, number, table
 from benchmarks.report.runs import METHODS, Runs
 
 
@@ -16,16 +16,7 @@ def medians(
 ) -> str:
     """Median and seed count, with the best of each row in bold. Methods not run are left out."""
     methods = [m for m in methods if any(runs.reaching(p, m, calls) for p in problems)]
-    rows = []
-    for problem in problems:
-        found = {m: s for m in methods if len(s := runs.scores(problem, m, calls, key))}
-        cells = {}
-        for method, scores in found.items():
-            is_best = np.median(scores) == min(map(np.median, found.values()))
-            bold = "**" * bool(is_best and len(found) > 1)
-            cells[method] = f"{bold}{number(np.median(scores))}{bold} ({len(scores)})"
-        if found:
-            rows.append([problem, *map(cells.get, methods)])
+    rows = [[p, *median_cells([runs.scores(p, m, calls, key) for m in methods])] for p in problems]
     return table(["Problem", *methods], rows)
 
 
