@@ -46,7 +46,7 @@ def test_submodel_bars_are_the_weights():
 
 
 def test_cross_validation_is_in_the_objectives_units(result):
-    observed, predicted = plots.plot_cross_validation(result).collections[1].get_offsets().T
+    observed, predicted = plots.plot_cross_validation(result).collections[1].get_offsets().data.T
     assert observed.min() > 99.9 and 0 < np.median(abs(observed - predicted)) < 0.05
 
 

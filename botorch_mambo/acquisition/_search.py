@@ -100,10 +100,13 @@ class Search:
     def _is_false_start(self, evidence: Evidence, gap: float, calls_left: float) -> bool:
         """Whether `home` has not beaten the points before it, while the middle is worth a try."""
         home = self.home
-        before = np.nan_to_num(
-            evidence.objective.means[evidence.call_rows[: home.born]], nan=np.inf
-        )
-        if home.absorbed < home.memory or home.level < before.min() - _PAYING * gap:
+        before = evidence.objective.means[evidence.call_rows[: home.born]]
+        before = before[~np.isnan(before)]
+        if home.absorbed < home.memory or not len(before):
+            return False
+        # On a plateau `gap` is only the GP's own optimism, so the start's spread counts too.
+        spread = np.quantile(before, 0.25) - before.min()
+        if home.level < before.min() - _PAYING * max(gap, _PAYING * spread):
             return False
         middle = torch.full_like(home.centre, 0.5)[None]
         is_open = calls_left > 2 * home.memory and bool(self._is_apart(middle))

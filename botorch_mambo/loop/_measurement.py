@@ -10,8 +10,8 @@ from botorch_mambo.acquisition._evidence import Noise
 from botorch_mambo.loop._guide import View
 from botorch_mambo.loop._ledger import CONFIRMATION, Ledger
 from botorch_mambo.loop._observations import in_units
+from botorch_mambo.loop._targets import BORROWED_FREEDOM
 
-_BORROWED_FREEDOM = 6
 _AMPLE_FREEDOM = 40
 _UNKNOWN = Noise(0, 0)
 
@@ -48,7 +48,7 @@ def sample_estimate(values: np.ndarray, sems: np.ndarray, around: Noise = _UNKNO
     mean = float(values[0] + (values - values[0]).mean())
     if not np.isnan(sems).any():
         return Estimate(mean, float(np.linalg.norm(sems)) / n)
-    borrowed = min(around.freedom, _BORROWED_FREEDOM)
+    borrowed = min(around.freedom, BORROWED_FREEDOM)
     if not (freedom := n - 1 + borrowed):
         return Estimate(mean, np.nan)
     variance = (np.square(values - mean).sum() + borrowed * around.variance) / freedom
@@ -78,7 +78,7 @@ def objective_at(answer: Answer, ledger: Ledger, view: View) -> Estimate:
 def _leader(view: View, count: int, noise: Noise) -> Estimate:
     assert view.assessment is not None
     mean, sem = view.ranking.means[0, 0], view.ranking.sems[0, 0]
-    least = (noise.variance / (count + _BORROWED_FREEDOM)) ** 0.5
+    least = (noise.variance / (count + BORROWED_FREEDOM)) ** 0.5
     if count == 1:  # A dip that no repeat has borne out may be luck.
         around, row = view.assessment.around, view.assessment.estimates.rows[0]
         dip = (around.expected()[around.rows == row] - mean).max(initial=0)

@@ -7,7 +7,7 @@ import numpy as np
 from botorch_mambo.acquisition._estimates import Estimates, chance_within
 from botorch_mambo.loop._ledger import Ledger
 from botorch_mambo.loop._observations import Observations
-from botorch_mambo.loop._targets import Summary, Warp
+from botorch_mambo.loop._targets import BORROWED_FREEDOM, Summary, Warp
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,8 @@ class Ranking:
 def rank_by_estimates(seen: Observations, estimates: Estimates) -> Ranking:
     evidence, rows = seen.evidence, estimates.rows
     objective = evidence.objective
-    # A few values of a point's own count for little beside the noise seen around it.
-    variances = (objective.squares[rows] + 6 * estimates.variances[0]) / (
-        objective.freedom[rows] + 6
-    )
+    squares = objective.squares[rows] + BORROWED_FREEDOM * estimates.variances[0]
+    variances = squares / (objective.freedom[rows] + BORROWED_FREEDOM)
     is_noise_free = all(output.is_noise_free for output in (objective, *evidence.limited))
     return Ranking(
         seen.points[rows],

@@ -68,7 +68,8 @@ def _model_maker(planner: Planner) -> partial[AggregatedEmbeddedGP]:
     points, values = ledger.columns()
     valid = ~np.isnan(values)
     ceiling = ceiling_of(values[valid], values[valid & ledger.in_stages(ADDED, INITIAL)])
-    summary = Summary.of(points[valid], ledger.sign * np.minimum(values[valid], ceiling))
+    with np.errstate(over="ignore"):  # If the model is asked for, it refuses infinite variances.
+        summary = Summary.of(points[valid], ledger.sign * np.minimum(values[valid], ceiling))
     # The search's model is a start only if it has the same columns, and has kept up.
     is_start = fit is not None and box.free.all() and fit.calls > 0.8 * len(values)
     options = planner.options.model_options | {

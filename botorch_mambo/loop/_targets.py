@@ -6,7 +6,7 @@ import numpy as np
 
 _PENALTY_GAP = 1e3
 _LEAST_LEVELS = 6
-_PRIOR_FREEDOM = 6
+BORROWED_FREEDOM = 6  # A few values of a point's own count for little beside the noise around it.
 
 
 def ceiling_of(values: np.ndarray, spread_out: np.ndarray) -> float:
@@ -95,7 +95,7 @@ class Summary:
 
     def variances(self, shrink: bool) -> np.ndarray:
         """The variance of one replication at each point; the pooled one where it has only one."""
-        prior = _PRIOR_FREEDOM if shrink else self.freedom == 0
+        prior = BORROWED_FREEDOM if shrink else self.freedom == 0
         return (self.squares + prior * self.pooled) / (self.freedom + prior)
 
     def rows(self, variances: np.ndarray, worst: float, span: float) -> tuple[np.ndarray, ...]:

@@ -132,6 +132,7 @@ def test_updates_between_refits_use_the_new_values(monkeypatch):
     assert loop.result().x.tolist() == [0.95, 0.05, 0.5]
 
 
+@pytest.mark.filterwarnings("ignore:The first model fails")
 def test_a_replaced_model_is_freed_without_the_garbage_collector():
     loop = started(preset="paper", initial_points=len(X))
     drive(loop, asks=1)

@@ -34,6 +34,13 @@ def test_a_better_basin_is_found():
     assert run(wells, [(0, 1)] * 2, 80).mean < -1.9
 
 
+def test_a_lucky_start_on_a_plateau_is_left():
+    def terraced(x, seed):
+        return (-1 if x.mean() < 0.4 else 3 * height(x) - 3) + noise(seed, 0.02)
+
+    assert run(terraced, [(0, 1)] * 30, 240).mean < -2
+
+
 def test_choices_and_whole_numbers():
     def cost(p, seed):
         wrong = sum(p[f"c{i}"] != "abc"[i] for i in range(3))
