@@ -11,7 +11,7 @@ from torch import Generator
 
 from botorch_mambo import _random
 from botorch_mambo._autograd import outside_inference_mode
-from botorch_mambo._threads import threads_for
+from botorch_mambo._threads import own_threads
 from botorch_mambo.acquisition._local.search import round_size
 from botorch_mambo.loop import _replication
 from botorch_mambo.loop._design import further_along_diagonal, starting_design
@@ -80,7 +80,7 @@ class Planner:
     @outside_inference_mode()
     def plan(self, q: int) -> tuple[list[Step], tuple[float, float]]:
         """The next steps, and the best point's mean and sem so far."""
-        with threads_for(len(self.ledger.points)):
+        with own_threads(self.space.like.device):
             return self._plan(q)
 
     def _plan(self, q: int) -> tuple[list[Step], tuple[float, float]]:

@@ -9,7 +9,7 @@ from botorch.exceptions.warnings import BotorchWarning
 from botorch.models.transforms.input import Log10
 
 from botorch_mambo._autograd import outside_inference_mode
-from botorch_mambo._threads import threads_for
+from botorch_mambo._threads import own_threads
 from botorch_mambo.acquisition._estimates import chance_within
 from botorch_mambo.loop._box import Box
 from botorch_mambo.loop._history import History
@@ -28,7 +28,7 @@ def report(planner: Planner) -> Result:
     ledger, box, goal = planner.ledger, planner.space.box, planner.goal
     if not ledger.has_values:
         raise RuntimeError("There is no result yet: no call has returned a finite value.")
-    with threads_for(len(ledger.points)):
+    with own_threads(planner.space.like.device):
         view = planner.guide.view()
     if not len(view.ranking.points):
         raise RuntimeError("There is no result yet: every point with a value is outside `bounds`.")

@@ -30,7 +30,7 @@ from torch import Size, Tensor
 
 from botorch_mambo._arguments import check_count
 from botorch_mambo._autograd import ordinary, outside_inference_mode
-from botorch_mambo._threads import threads_for
+from botorch_mambo._threads import own_threads
 from botorch_mambo.models._botorch.batches import keep_outputs
 from botorch_mambo.models._botorch.checks import check_training_data
 from botorch_mambo.models._botorch.columns import Observed, Update
@@ -182,7 +182,7 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         for i, (place, column) in enumerate(zip(self._places, self._columns(), strict=True)):
             kernel, start = partial(trainer.kernel_at, place), starts[i] if starts else None
             task = Task(self._options_at(place), *column, seed, rules[i], kernel, start)
-            with threads_for(self._observed.X.shape[-2]):
+            with own_threads(column.X.device):
                 aggregates.append(fit_aggregate(task, progress))
         self._known = [aggregate.learned for aggregate in aggregates]
         # A later output's fit may have found a better optimum for a kernel that all share.

@@ -103,7 +103,7 @@ def test_a_subsets_misses_are_those_of_leaving_each_row_out(model):
     data, hyperparameters = aggregate.data, aggregate.learned.hyperparameters[0]
     neighbours = Neighbours(hyperparameters, data, hyperparameters.noise_of(data), 48)
     rows, misses = neighbours.trial(1)
-    subset = neighbours._subset(0).rows
+    subset = neighbours._subsets([0])[0].rows
     for row, miss in zip(rows[:4], misses, strict=False):
         without = Submodel(hyperparameters, data, subset[subset != row])
         assert_close(miss, data.y[row] - without.mean(without.embed(data[row[None]]))[0])

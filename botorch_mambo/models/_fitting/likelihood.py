@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from botorch_mambo._threads import side_by_side
 from botorch_mambo.models._embeddings import Embedding
 from botorch_mambo.models._scaling import Data
 from botorch_mambo.models._submodels.kernels import correlation_and_slope
+
+_CPU_BATCH = 2
 
 
 class Misfit(NamedTuple):
@@ -21,7 +24,30 @@ class Misfit(NamedTuple):
 
 
 class Likelihood:
-    """Of `b x n` rows, summed over the `b` subsets.
+    """Of `b x n` rows, summed over the `b` subsets. A CPU takes as many as its cache holds."""
+
+    def __init__(self, embedding: Embedding, kernel: str, blocks: Data) -> None:
+        count = len(blocks.y)
+        step = _CPU_BATCH if blocks.y.device.type == "cpu" else count
+        self._cuts = np.arange(step, count, step) * len(blocks)
+        self._batches = [
+            _Batch(embedding, kernel, blocks[first : first + step])
+            for first in range(0, count, step)
+        ]
+
+    def __call__(self, variance: float, noise: np.ndarray, scales: np.ndarray) -> Misfit | None:
+        """`None` if a covariance cannot be factorised. `noise` has a value for each row."""
+        pairs = zip(self._batches, np.split(noise, self._cuts), strict=True)
+        found = side_by_side(lambda pair: pair[0](variance, pair[1], scales), pairs)
+        if any(each is None for each in found):
+            return None
+        values, by_variance, by_noise, by_scales = zip(*found, strict=True)
+        by_noise, by_scales = np.concatenate(by_noise), np.sum(by_scales, 0)
+        return Misfit(sum(values), sum(by_variance), by_noise, by_scales)
+
+
+class _Batch:
+    """Subsets that are factorised together.
 
     A call makes one transfer in each direction, and works in matrices that are made once.
     """
@@ -41,7 +67,6 @@ class Likelihood:
         self._failed = blocks.y.new_empty(len(blocks.y), dtype=torch.int32)
 
     def __call__(self, variance: float, noise: np.ndarray, scales: np.ndarray) -> Misfit | None:
-        """`None` if the covariance cannot be factorised. `noise` has a value for each row."""
         self._given.copy_(torch.from_numpy(np.concatenate([noise, scales])))
         Z = self._embedding.embed(self._features, self._scales)
         norms = Z.square().sum(-1, keepdim=True)

@@ -1,12 +1,13 @@
 """Measuring the submodels, and passing the measurements to the weighting."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
 
 from botorch_mambo import _random
+from botorch_mambo._threads import side_by_side
 from botorch_mambo.models._fitting.held_out import HeldOut
 from botorch_mambo.models._fitting.task import SAMPLE_ROWS, Task
 from botorch_mambo.models._fitting.weights import WEIGHTINGS, SubmodelScores
@@ -15,17 +16,21 @@ from botorch_mambo.models._submodels.submodel import Submodel
 
 COMPARED_ROWS = 4000
 _FOLDS = 5
+_LEAST_SHARED_ROWS = 500
 
 
-def held_out_errors(task: Task, submodels: Iterable[Submodel], held: Tensor) -> HeldOut | None:
+def held_out_errors(
+    task: Task, submodel_of: Callable[[int], Submodel], among: Iterable[int], held: Tensor
+) -> HeldOut | None:
     if not len(held):
         return None
 
-    def errors(submodel: Submodel) -> Tensor:
-        chunks = held.split(COMPARED_ROWS)
+    def errors(i: int) -> Tensor:
+        submodel, chunks = submodel_of(i), held.split(COMPARED_ROWS)
         return torch.cat([torch.stack(submodel.leave_one_out(task.data, c)) for c in chunks], 1)
 
-    residual, variance = torch.stack([errors(submodel) for submodel in submodels], -1)
+    found = side_by_side(errors, among) if task.n > _LEAST_SHARED_ROWS else [*map(errors, among)]
+    residual, variance = torch.stack(found, -1)
     noise = task.data.noise[held]
     return HeldOut(residual, variance, noise, torch.ones_like(noise))
 

@@ -53,8 +53,8 @@ def fit_aggregate(task: Task, progress: bool) -> Aggregate:
 def _weigh_exact(fit: ColdFit, first: list[Hyperparameters], held: Tensor) -> _Weighed:
     """Score the submodels on the held rows, then let them learn from those too."""
     task = fit.task
-    submodels = (_submodel(task, i, each) for i, each in enumerate(first))
-    errors = fit.with_earlier_errors(held_out_errors(task, submodels, held))
+    errors = held_out_errors(task, lambda i: _submodel(task, i, first[i]), range(task.m), held)
+    errors = fit.with_earlier_errors(errors)
     fitted = fit.second_pass(first, errors)
     return _Weighed(fitted, weigh(task, fitted, errors), errors, {})
 
@@ -65,15 +65,17 @@ def _weigh_pooled(fit: ColdFit, first: list[Hyperparameters], held: Tensor) -> _
     rows = task.sources(0, held)
     fitted = fit.before_comparing(first, rows)
     sample = task.sample(rows, task.options.max_rows)
-    trials = (Submodel(each, task.data, sample) for each in fitted)
-    in_use = weigh(task, fitted, held_out_errors(task, trials, held[-COMPARED_ROWS:])) > 0
+    trials = held_out_errors(
+        task, lambda i: Submodel(fitted[i], task.data, sample), range(task.m), held[-COMPARED_ROWS:]
+    )
+    in_use = weigh(task, fitted, trials) > 0
     fitted = [fit.pooled_pass(each, rows) if in_use[i] else each for i, each in enumerate(fitted)]
     built: dict[int, Submodel] = {}
     for i in in_use.nonzero()[:, 0].tolist():
         built[i] = pooled = PooledSubmodel(fitted[i], task.data, task.subsets[i])
         pooled.learn_local_share(held)
         fitted[i] = pooled.hyperparameters
-    errors = held_out_errors(task, built.values(), held)
+    errors = held_out_errors(task, built.__getitem__, built, held)
     return _Weighed(fitted, weigh(task, fitted, errors, in_use), errors, built)
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_mambo._autograd import outside_inference_mode
+from botorch_mambo._threads import side_by_side
 from botorch_mambo.models._scaling import Data
 from botorch_mambo.models._submodels.cells import Cells
 from botorch_mambo.models._submodels.hyperparameters import Embedded, Hyperparameters
@@ -44,11 +45,11 @@ class Neighbours:
         self._centres = torch.stack([cells.positions[part].mean(0) for part in cells.parts])
         self._solved: dict[int, _Subset] = {}
 
-    def _subset(self, cell: int) -> _Subset:
-        if cell not in self._solved:
-            with outside_inference_mode(), torch.no_grad():
-                self._solved[cell] = self._solve(self._rows_around(cell))
-        return self._solved[cell]
+    def _subsets(self, cells: list[int]) -> list[_Subset]:
+        new = [cell for cell in cells if cell not in self._solved]
+        with outside_inference_mode():
+            self._solved.update(zip(new, side_by_side(self._solve, new), strict=True))
+        return [self._solved[cell] for cell in cells]
 
     def _rows_around(self, cell: int) -> Tensor:
         cells, centre = self._cells, self._centres[cell]
@@ -57,7 +58,8 @@ class Neighbours:
         distances = (cells.positions[rows] - centre).square().sum(1)
         return rows[distances.argsort(stable=True)[: self._size]].sort().values
 
-    def _solve(self, rows: Tensor) -> _Subset:
+    def _solve(self, cell: int) -> _Subset:
+        rows = self._rows_around(cell)
         own = self._data[rows]
         points = self._hyperparameters.embed(own)
         root = noisy_root(self._hyperparameters.prior_covariance(points, points), self._noise[rows])
@@ -76,9 +78,10 @@ class Neighbours:
         distances, cells = (torch.cat(column) for column in zip(*nearest, strict=True))
         shares = (distances[:, -1:] - distances[:, :-1]).square() + 1e-18
         shares, cells = shares / shares.sum(1, keepdim=True), cells[:, :-1]
-        for cell in cells.unique().tolist():
+        needed = cells.unique().tolist()
+        for cell, subset in zip(needed, self._subsets(needed), strict=True):
             places, ranks = (cells == cell).nonzero(as_tuple=True)
-            yield self._subset(cell), places, shares[places, ranks]
+            yield subset, places, shares[places, ranks]
 
     def mean(self, points: Embedded) -> Tensor:
         Z, basis = (each.reshape(-1, each.shape[-1]) for each in points)
@@ -106,5 +109,5 @@ class Neighbours:
     def trial(self, count: int) -> tuple[Tensor, Tensor]:
         """The rows of `count` cells, and how each cell's own subset alone misses them."""
         cells = self._cells.spread_over(count)
-        misses = [self._misses_of(self._subset(i), self._cells.parts[i]) for i in cells]
-        return torch.cat([self._cells.parts[i] for i in cells]), torch.cat(misses)
+        parts = [self._cells.parts[i] for i in cells]
+        return torch.cat(parts), torch.cat([*map(self._misses_of, self._subsets(cells), parts)])

@@ -12,6 +12,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from botorch_mambo._threads import side_by_side
 from botorch_mambo.models._scaling import Data
 from botorch_mambo.models._submodels.hyperparameters import Embedded, Hyperparameters, noise_floor
 from botorch_mambo.models._submodels.neighbours import Neighbours
@@ -23,6 +24,7 @@ from botorch_mambo.models._submodels.submodel import (
 )
 
 _GRAM_PANEL = 256
+_SUMS = 8  # Threads fill these partial sums; a fixed number keeps the rounding the same.
 # The embedding learns from about this many rows at most, so more do not shrink its error.
 _MOST_CREDITED = 20_000
 _TRIED_CELLS = 12
@@ -40,14 +42,11 @@ class PooledSubmodel(Submodel):
         K = hyperparameters.prior_covariance(self.points, self.points)
         floor = noise_floor(hyperparameters.variance)
         self._basis_root = noisy_root(K, (10 * floor).expand(len(rows)))
-        gram, moment = torch.zeros_like(K), K.new_zeros(len(rows))
-        step = max(1, CHUNK_ELEMENTS // max(len(rows), data.U.shape[1]))
-        for start in range(0, len(data), step):
-            design, y, _ = self._design(data, slice(start, start + step))
-            moment += y @ design
-            for first in range(0, len(rows), _GRAM_PANEL):  # Only the lower triangle is needed.
-                last = first + _GRAM_PANEL
-                gram[first:last, :last] += design[:, first:last].T @ design[:, :last]
+        self._step = max(1, CHUNK_ELEMENTS // max(len(rows), data.U.shape[1]))
+        starts = range(0, len(data), self._step)
+        shares = [starts[i::_SUMS] for i in range(min(_SUMS, len(starts)))]
+        grams, moments = zip(*side_by_side(self._sums, shares), strict=True)
+        gram, moment = sum(grams[1:], grams[0]), sum(moments[1:], moments[0])
         gram = gram.tril() + gram.tril(-1).T
         self._gram_root = noisy_root(gram, torch.ones_like(moment))
         self._coefficients = torch.cholesky_solve(moment[:, None], self._gram_root)
@@ -55,6 +54,18 @@ class PooledSubmodel(Submodel):
         noise = (self._all_noise[rows] * share).clamp_min(floor)
         self.noise, self._root = noise, noisy_root(K, noise)
         self._take_share(hyperparameters.local_share)
+
+    def _sums(self, starts: range) -> tuple[Tensor, Tensor]:
+        """The lower triangle of the Gram matrix, and the moments, of the chunks from `starts`."""
+        size = len(self.rows)
+        gram, moment = self._norms.new_zeros(size, size), self._norms.new_zeros(size)
+        for start in starts:
+            design, y, _ = self._design(self._data, slice(start, start + self._step))
+            moment += y @ design
+            for first in range(0, size, _GRAM_PANEL):
+                last = first + _GRAM_PANEL
+                gram[first:last, :last] += design[:, first:last].T @ design[:, :last]
+        return gram, moment
 
     @cached_property
     def _neighbours(self) -> Neighbours:
@@ -98,11 +109,14 @@ class PooledSubmodel(Submodel):
 
     def _basis_misses(self, rows: Tensor) -> Tensor:
         """The basis's residual at each of `rows`, as if that row were unseen."""
-        for chunk in rows[self._misses[rows].isnan()].split(CHUNK_ELEMENTS // len(self.rows) + 1):
+
+        def fill(chunk: Tensor) -> None:
             design, y, sd = self._design(self._data, chunk)
             leverage = whiten_rows(self._gram_root, design).square().sum(-1)
             unexplained = (1 - leverage).clamp_min(100 * torch.finfo(sd.dtype).eps)
             self._misses[chunk] = sd * (y - design @ self._coefficients[:, 0]) / unexplained
+
+        side_by_side(fill, rows[self._misses[rows].isnan()].split(self._step))
         return self._misses[rows]
 
     def leave_one_out(self, data: Data, rows: Tensor) -> tuple[Tensor, Tensor]:
