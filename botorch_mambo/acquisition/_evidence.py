@@ -128,8 +128,9 @@ class Evidence:
             return np.zeros(len(calls), dtype=bool)
         stride = 1 + len(calls) // _MOST_WITNESSES
         distances = torch.cdist(self.X, self.X[::stride])
-        count = min(_NEIGHBOURS + 1, distances.shape[1])
-        nearest = stride * distances.topk(count, largest=False).indices[:, 1:].cpu().numpy()
+        distances[::stride].fill_diagonal_(torch.inf)  # No point is its own witness.
+        count = min(_NEIGHBOURS, distances.shape[1] - 1)
+        nearest = stride * distances.topk(count, largest=False).indices.cpu().numpy()
         around = failures[nearest].sum(1) / np.maximum(calls[nearest].sum(1), 1)
         risks = (failures + _BORROWED_CALLS * around) / (calls + _BORROWED_CALLS)
         return risks > np.quantile(risks[self.eligible], 0.1) + _FLAKY

@@ -6,9 +6,10 @@ import torch
 from botorch.exceptions import BotorchWarning, OptimizationWarning
 
 from botorch_mambo import AggregatedEmbeddedGP
+from botorch_mambo.acquisition._evidence import Evidence, Output
 from botorch_mambo.acquisition._local import search
 from botorch_mambo.loop._targets import ceiling_of
-from tests.helpers import bowl, noisy_bowl, run, trace
+from tests.helpers import bowl, noisy_bowl, points, run, trace
 
 
 def raising_at(call, error):
@@ -29,6 +30,23 @@ def test_failed_calls_count_and_steer_the_search_away(failure):
     late = [np.isnan(e.value) for e in result.history[-30:]]
     assert result.n_evaluations == 60 and any(np.isnan(e.value) for e in result.history)
     assert result.mean < -0.5 and np.mean(late) < 0.6
+
+
+@pytest.mark.parametrize("n", [300, 4100])
+def test_points_are_judged_by_their_nearest_witnesses(n):
+    X, rng = points(n, 2), np.random.default_rng(0)
+    failures = rng.binomial(2, 0.8 * X[:, 0].numpy())
+    counts = 2 - failures
+    objective = Output(counts, *np.zeros((6, n)))
+    evidence = Evidence(X, counts > 0, failures, objective, [], *np.zeros((3, 0)), X[:0])
+    witnesses, risks = np.arange(0, n, 1 + n // 2000), np.empty(n)
+    for i, x in enumerate(X.numpy()):
+        others = witnesses[witnesses != i]
+        nearest = others[np.linalg.norm(X.numpy()[others] - x, axis=1).argsort()[:6]]
+        risks[i] = (failures[i] + 4 * (failures[nearest].sum() / 12)) / 6
+    assert (
+        evidence.is_flaky.tolist() == (risks > np.quantile(risks[counts > 0], 0.1) + 0.3).tolist()
+    )
 
 
 def test_penalties_do_not_blind_the_model():

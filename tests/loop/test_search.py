@@ -84,3 +84,18 @@ def test_common_seeds_cancel_noise_without_flattering_the_answer():
     alone, paired = (run(simulate, [(0, 1)] * 8, 80, common_seeds=each) for each in (False, True))
     assert height(paired.x) < height(alone.x) / 5
     assert paired.sem > 0.2 and abs(paired.mean - height(paired.x)) < 3 * paired.sem
+
+
+def test_the_search_narrows_on_ripples_that_wide_probes_smooth_over():
+    def rippled(x):
+        return 10 * height(x) + 0.3 * (1 - np.cos(90 * x + 40 * np.roll(x, 1))).sum()
+
+    # Smoothed, the ripples add 0.3 for each input.
+    assert run(rippled, [(0, 1)] * 8, 260).mean < 0.3 * 8 / 4
+
+
+def test_noise_is_not_taken_for_ripples():
+    result = run(lambda x, seed: height(x) + noise(seed, 0.05), [(0, 1)] * 8, 200)
+    latest = np.array([each.x for each in result.history if each.stage == "search"])[-40:]
+    assert np.median(np.abs(latest - result.x)) > 0.01
+    assert height(result.x) < 0.05

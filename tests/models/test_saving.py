@@ -93,9 +93,13 @@ def test_unusable_states_are_refused():
     assert_close(moments(model, T), expected)
 
 
-@pytest.mark.parametrize("name", ["adaptive", "paper", "pooled"])
-def test_format_1_sample_predicts_what_it_did(name):
-    sample = torch.load(SAMPLES / "models_v1.pt", weights_only=True)[name]
+@pytest.mark.parametrize(
+    ("file", "name"),
+    [("models_v1.pt", name) for name in ("adaptive", "paper", "pooled")]
+    + [("models_v2_kinds.pt", name) for name in ("neighbours", "uneven")],
+)
+def test_a_stored_sample_predicts_what_it_did(file, name):
+    sample = torch.load(SAMPLES / file, weights_only=True)[name]
     model = AggregatedEmbeddedGP(*sample["data"], **sample["options"])
     model.load_state_dict(sample["state_dict"])
     assert_close(moments(model, sample["X"]), sample["moments"], atol=1e-6, rtol=0)

@@ -31,6 +31,11 @@ def limit_groups(count: int) -> list[np.ndarray]:
     return np.array_split(np.arange(count), min(count, _MOST_LIMIT_MODELS)) if count else []
 
 
+def _most_noise(measured: Noise, scale: Levels) -> float:
+    """The largest variance that repeats leave plausible, in a GP's units."""
+    return measured.variance / scale.unit**2 * (2 + 8 / max(measured.freedom, 1) ** 0.5)
+
+
 class Fitted(NamedTuple):
     """A GP of some outputs, with the scale and the measured noise of each."""
 
@@ -138,6 +143,28 @@ class Neighbourhood:
         misses = (values - fitted)[chosen]
         return float(np.square(misses).sum() / max(len(misses), 1))
 
+    def roughness(self, count: int) -> float:
+        """How far the GP misses the newest near values, in its units; 0 if noise may be the cause.
+
+        It is 0 too if the GP explains most of their spread, and under limits, where the lowest
+        value need not be a good one.
+        """
+        gp, (levels,), (measured,), _ = self.models[0]
+        usable = self.evidence.eligible[self.rows] & (self.distances[self.rows] < NEAR)
+        places = np.flatnonzero(usable)[-max(count, _RECENT) :]
+        knows_noise = measured.variance > 0 or self.evidence.objective.is_noise_free
+        if len(places) < _RECENT // 3 or not knows_noise or self.evidence.limited:
+            return 0.0
+        values, misses = to_array(torch.cat([gp.rows.Y, gp.misses], 1))[places].T
+        error, noise = np.mean(misses**2), _most_noise(measured, levels)
+        return float(error**0.5 * (error > max(values.var() / 2, noise)))
+
+    def lowest_point(self) -> tuple[Tensor, float]:
+        """Of those that may be the answer, with its value in the GP's units."""
+        allowed = self.evidence.eligible[self.rows] & (self.distances[self.rows] < _FARTHEST)
+        values = np.where(allowed, to_array(self.models[0].gp.rows.Y[:, 0]), np.inf)
+        return self.evidence.X[self.rows[values.argmin()]], values.min()
+
     def surprises(self) -> np.ndarray:
         """By how many deviations the other rows miss each row's value."""
         gp = self.models[0].gp
@@ -154,9 +181,10 @@ class Neighbourhood:
             doubt, single = to_array(gp.variance(gp.rows.X[index])), to_array(gp.single[index])
             fitted, noise = to_array(gp.fitted[index]), to_array(gp.noise[index])
             residuals = noise[:, None] * to_array(gp.alpha[index])
-            for i, (scale, (variance, freedom)) in enumerate(zip(levels, noises, strict=True)):
-                most = variance / scale.unit**2 * (2 + 8 / max(freedom, 1) ** 0.5)
-                rough = np.maximum(single - most, 0) * (freedom > 0)
+            for i, (scale, measured) in enumerate(zip(levels, noises, strict=True)):
+                rough = np.maximum(single - _most_noise(measured, scale), 0) * (
+                    measured.freedom > 0
+                )
                 trust = np.minimum(rough / noise, 1)
                 means.append(scale.invert(fitted[:, i] + trust * residuals[:, i]))
                 error = (1 - trust) ** 2 * doubt + (1 - trust) * rough

@@ -26,6 +26,8 @@ _CENTRE_EVERY = 12
 _REACH = 1.5
 _SIGNAL_TO_NOISE = 3.0
 _ROUGH = 1.5
+_LUCK = 2.5  # the depth of the best dip nearby, in deviations of the roughness
+_NARROWING = 3.0
 _FIRST_STEPS = 10
 
 
@@ -119,7 +121,10 @@ class LocalSearch:
         share, absorbed = min(1, new / self.memory), self.absorbed + new
         # The anchor starts at the centre, so at first it shows only a part of the progress.
         drop = (before - here) / (1 - math.exp(-absorbed / self.memory))
-        scale = self.scale * math.exp(min(0.3, 1.2 * share) * self._growth(around, centre, drop))
+        growth = self._growth(around, centre, drop)
+        if absorbed >= self.memory and self._has_smoothed_enough(around, drop, budget):
+            (centre, here), growth = around.lowest_point(), -_NARROWING
+        scale = self.scale * math.exp(min(0.3, 1.2 * share) * growth)
         widest = self._widest(evidence.calls, budget) * (_PAIRED if evidence.is_paired else 1)
         scale = min(max(scale, _LEAST_SCALE), widest)
         level, earlier = levels.invert(np.array([here, here + drop])).tolist()
@@ -134,6 +139,12 @@ class LocalSearch:
             gain=earlier - level,
             absorbed=absorbed,
         ), around
+
+    def _has_smoothed_enough(self, around: Neighbourhood, drop: float, budget: int | None) -> bool:
+        """Whether a dip that the probes are too wide to follow offers more than the trend does."""
+        calls, roughness = around.evidence.calls, around.roughness(self.memory)
+        left = calls if budget is None else budget - calls
+        return roughness > 0 and drop * max(left / self.memory, 3) < _LUCK * roughness
 
     def _growth(self, around: Neighbourhood, centre: Tensor, drop: float) -> float:
         """The logarithm of the scale wanted, over the present one.
