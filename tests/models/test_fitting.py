@@ -153,7 +153,14 @@ def test_stacking_and_calibration_recover_known_answers():
     held = HeldOut(residual, torch.full_like(residual, 0.25), 0 * ones, ones)
     weights = stacking(scores_of([1, 1], held))
     assert weights.tolist() == pytest.approx([0.8, 0.2], abs=0.04)
-    assert float(held.calibration(weights, 0)) == pytest.approx(0.8 / (0.68 * 0.25), rel=0.15)
+    assert float(held.calibration(weights, 0, 0)) == pytest.approx(0.8 / (0.68 * 0.25), rel=0.15)
+
+
+@pytest.mark.parametrize("unseen", [0.0, 3e-6])
+def test_where_noise_hides_the_errors_the_calibration_adds_the_unseen_variance(unseen):
+    residual, ones = torch.tensor([[1.0], [-1.0]] * 50).double(), torch.ones(100).double()
+    held = HeldOut(residual, torch.full_like(residual, 1e-6), ones, ones)
+    assert float(held.calibration(ones[:1], 0, unseen)) == pytest.approx(1 + unseen / 1e-6, rel=0.1)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -24,6 +24,11 @@ _ITERATIONS = 40
 _ROUGH_ROWS = 1000
 
 
+def pooled_rows(n: int) -> int:
+    """How many of `n` rows a pooled submodel's hyperparameters learn from."""
+    return min(n, 2 * SAMPLE_ROWS + n // 5, 16_000)
+
+
 class ColdFit:
     """Holds out a random fifth of the rows, and starts every submodel afresh."""
 
@@ -97,8 +102,10 @@ class ColdFit:
 
     def pooled_pass(self, first: Hyperparameters, rows: Tensor) -> Hyperparameters:
         """Go on from the first pass, on the larger sample that a pooled submodel deserves."""
-        most = 6000 if isinstance(first.embedding, Additive) else 16_000
-        blocks = self.task.mixed_blocks(first, rows, min(2 * SAMPLE_ROWS + self.task.n // 5, most))
+        count = pooled_rows(self.task.n)
+        if isinstance(first.embedding, Additive):  # Its many features make each row costly.
+            count = min(count, 6000)
+        blocks = self.task.mixed_blocks(first, rows, count)
         iterations = self.pooled_iterations * (2 if isinstance(first.embedding, LowRank) else 1)
         refined = self.improve(first, blocks, iterations)
         # The first likelihood stays, to be compared with those of the other submodels.

@@ -39,15 +39,17 @@ class HeldOut:
             torch.cat([weight[kept], self.weight])[-_MAX_ROWS:],
         )
 
-    def calibration(self, weights: Tensor, inferred_noise: Tensor) -> Tensor:
+    def calibration(self, weights: Tensor, inferred_noise: Tensor, unseen: Tensor) -> Tensor:
         """The factor on every submodel's covariance that explains the aggregate's errors.
 
         The prior centres on the factor that undoes `Σw²`, since submodels that share rows also
-        share errors. It decides the matter when noise hides the errors.
+        share errors, and that adds `unseen`, a variance which the GPs leave out. It decides the
+        matter when noise hides the errors.
         """
-        centre = 1 / weights.square().sum()
+        variance = self.variance @ weights.square()
+        centre = 1 / weights.square().sum() + unseen / variance.mean()
         logs = torch.linspace(-5, 5, 201, device=weights.device, dtype=weights.dtype)
-        modelled = centre * (self.variance @ weights.square())
+        modelled = centre * variance
         total = logs.exp()[:, None] * modelled + self.noise + inferred_noise + 1e-30
         # Student-t with 30 degrees of freedom, so that one wild row does not set the scale.
         misfit = (

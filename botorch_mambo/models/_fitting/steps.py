@@ -6,7 +6,8 @@ from typing import NamedTuple
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from botorch_mambo.models._fitting.cold import ColdFit
+from botorch_mambo.models._embeddings import LowRank
+from botorch_mambo.models._fitting.cold import ColdFit, pooled_rows
 from botorch_mambo.models._fitting.held_out import HeldOut
 from botorch_mambo.models._fitting.learned import Learned
 from botorch_mambo.models._fitting.scoring import COMPARED_ROWS, held_out_errors, weigh
@@ -99,9 +100,15 @@ def _calibrated(task: Task, weighed: _Weighed) -> Learned:
         return replace(learned, calibration=1 / weights.square().sum())
     nugget = learned.nugget * (not task.known_noise)
     averaged_away = nugget.clamp_max(task.scatter) * (1 - 1 / task.data.count).mean()
+    noise, unseen = nugget - averaged_away, weights.new_zeros(())
     if task.is_pooled:
+        # So many rows shrink a GP's own variance below the error in its learned directions.
+        entries = [isinstance(h.embedding, LowRank) * h.parameter_count for h in fitted]
+        # Half of the rows lie in blocks of neighbours, which say little of directions.
+        each = (errors.noise.mean() + noise) / (pooled_rows(task.n) / 2)
+        unseen = weights.square() @ weights.new_tensor(entries) * each
         weights = weights[list(weighed.built)]
-    return replace(learned, calibration=errors.calibration(weights, nugget - averaged_away))
+    return replace(learned, calibration=errors.calibration(weights, noise, unseen))
 
 
 def _learned(task: Task, fitted: list[Hyperparameters], weights: Tensor) -> Learned:
