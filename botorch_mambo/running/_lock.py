@@ -38,8 +38,23 @@ else:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
+def _is_in_place(file: FileIO) -> bool:
+    try:
+        return os.path.samestat(os.fstat(file.fileno()), os.stat(file.name))
+    except FileNotFoundError:
+        return False
+
+
+def _release(file: FileIO) -> None:
+    if not file.closed:
+        with suppress(OSError):  # A lock file that stays behind does no harm.
+            if _is_in_place(file):
+                os.remove(file.name)
+        file.close()
+
+
 class WriterLock:
-    """Held until `release()` or the end of the process. Raises `BlockingIOError` if it is taken."""
+    """Held until it is released or collected. Raises `BlockingIOError` if it is taken."""
 
     def __init__(self, run_path: str) -> None:
         self._path = os.path.realpath(run_path) + ".lock"
@@ -47,7 +62,8 @@ class WriterLock:
             self._file = FileIO(self._path, "a")
             _open_files.add(self._file)
             self._acquire()
-            if self._is_in_place():  # The last holder may have removed it in the meantime.
+            if _is_in_place(self._file):  # The last holder may have removed it in the meantime.
+                weakref.finalize(self, _release, self._file)
                 return
             self._file.close()
 
@@ -65,15 +81,5 @@ class WriterLock:
                 stacklevel=2,
             )
 
-    def _is_in_place(self) -> bool:
-        try:
-            return os.path.samestat(os.fstat(self._file.fileno()), os.stat(self._path))
-        except FileNotFoundError:
-            return False
-
     def release(self) -> None:
-        if not self._file.closed:
-            with suppress(OSError):  # A lock file that stays behind does no harm.
-                if self._is_in_place():
-                    os.remove(self._path)
-            self._file.close()
+        _release(self._file)

@@ -1,3 +1,4 @@
+import gc
 import itertools
 import multiprocessing
 import os
@@ -237,6 +238,14 @@ def test_a_writer_that_gets_past_the_lock_replaces_nothing(path):
         first.tell(request, 111.0)
     assert [e.value for e in load_result(path).history] == [222]
     assert [e.value for e in first.result().history] == [111]
+
+
+def test_a_loop_that_is_dropped_unclosed_gives_up_its_lock(path):
+    MamBO(BOX, storage=path).ask()
+    gc.collect()
+    assert not os.path.exists(f"{path}.lock")
+    with MamBO(BOX, storage=path) as resumed:
+        assert resumed.ask()[0].id == 0
 
 
 def leave_an_orphan(path):
