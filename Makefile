@@ -19,7 +19,7 @@ dist: .venv/has-dev
 	rm -rf dist
 	$(BIN)/python -m build
 
-check-dist: dist
+check-dist:
 	bash .ci/check-dist $(PYTHON)
 
 report: .venv/has-dev

@@ -153,6 +153,15 @@ def test_values_are_stored_and_workers_fed_while_the_planner_thinks(tmp_path, mo
     assert seen == [0] and result.n_evaluations == stored_calls(path) == 24
 
 
+@pytest.fixture
+def ctrl_c_raises():
+    """A shell starts its background jobs with the signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c_raises")
 def test_ctrl_c_during_a_plan_keeps_the_values(monkeypatch):
     plan, interrupted = Planner.plan, threading.Event()
 
