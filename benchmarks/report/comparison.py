@@ -1,5 +1,6 @@
 """Tables of the default search: on the suite, under constraints, and inside other libraries."""
 
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from benchmarks.coverage import KINDS
 from benchmarks.methods.ablations import ABLATIONS
 from benchmarks.problems import SET_ASIDE, SUITE, TUNING
 from benchmarks.report.markdown import table
-from benchmarks.scores import OURS, Scores, with_interval
+from benchmarks.scores import BUDGET, OURS, Scores, with_interval
 from benchmarks.table import read_cases, read_runs
 
 SHORT = 200
@@ -18,13 +19,13 @@ SHORT = 200
 
 def _ablation(suite: Scores) -> str:
     rows = []
-    for name in ABLATIONS:
-        pairs = [suite.paired_ratios(problem, name, SHORT) for problem in SUITE]
+    for budget, name in product((SHORT, BUDGET), ABLATIONS):
+        pairs = [suite.paired_ratios(problem, name, budget) for problem in SUITE]
         if ratios := [gmean(each) for each in pairs if len(each)]:
             changed = [sum(r > 1.5 for r in ratios), sum(r < 1 / 1.5 for r in ratios)]
             seeds = min(len(each) for each in pairs if len(each))
-            rows.append([name, len(ratios), seeds, with_interval(ratios), *changed])
-    header = ["Variant", "Problems", "Seeds", "Regret over the default's"]
+            rows.append([name, budget, len(ratios), seeds, with_interval(ratios), *changed])
+    header = ["Variant", "Calls", "Problems", "Seeds", "Regret over the default's"]
     return table([*header, "Problems 1.5x worse", "1.5x better"], rows)
 
 
