@@ -25,7 +25,7 @@ from botorch_mambo import AggregatedEmbeddedGP, allocate_ocba
 from botorch_mambo.ax import _node, _snapshots, attach_replications, mambo_generation_strategy
 from botorch_mambo.ax._pooling import pool_arms
 from botorch_mambo.ax._translation import InexpressibleError, Translation
-from botorch_mambo.loop._planner import Planner
+from botorch_mambo.loop._planning.planner import Planner
 from botorch_mambo.loop._run import Plan, Run
 from tests.helpers import SAMPLES, python
 

@@ -21,7 +21,7 @@ LAST_WORDS = {
     "own_embedding": "Result: minimum",
     "deadlines": "on fresh streams",
 }
-LAYERS = ["models", "acquisition", "running", "loop", "ax"]
+LAYERS = ["models", "acquisition", "loop", "ax"]
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("tutorials/*.py")))

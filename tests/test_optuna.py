@@ -15,7 +15,7 @@ from optuna.storages.journal import JournalFileBackend
 from optuna.testing import pytest_samplers
 from optuna.trial import TrialState
 
-from botorch_mambo.loop._planner import Planner
+from botorch_mambo.loop._planning.planner import Planner
 from botorch_mambo.loop._run import Plan, Run
 from botorch_mambo.optuna import MamBOSampler, _attributes
 from botorch_mambo.optuna._parameters import search_space_of

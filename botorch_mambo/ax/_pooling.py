@@ -6,7 +6,7 @@ import numpy as np
 from ax.adapter.data_utils import ExperimentData
 from ax.adapter.transforms.base import Transform
 
-from botorch_mambo.loop._targets import Summary
+from botorch_mambo.loop._data.targets import Summary
 
 
 class Pooled(NamedTuple):

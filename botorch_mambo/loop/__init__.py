@@ -4,12 +4,12 @@ Inside this package lower values are better, whatever the user's direction. The 
 sees them negated, because BoTorch maximises.
 """
 
-from botorch_mambo.loop._choice import Choice
+from botorch_mambo._space.choice import Choice
 from botorch_mambo.loop._loading import load_result
 from botorch_mambo.loop._mambo import MamBO, Request
 from botorch_mambo.loop._minimize import maximize, minimize
-from botorch_mambo.loop._result import Result
-from botorch_mambo.running._run_file import StorageError
+from botorch_mambo.loop._results.result import Result
+from botorch_mambo.loop._storage.run_file import StorageError
 
 __all__ = [
     "Choice",

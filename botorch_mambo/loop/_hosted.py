@@ -18,13 +18,13 @@ import torch
 from botorch.exceptions.warnings import BotorchWarning
 from scipy.optimize import LinearConstraint
 
-from botorch_mambo.loop._bounds import Ranges
-from botorch_mambo.loop._box import Box
-from botorch_mambo.loop._choice import Choice
-from botorch_mambo.loop._ledger import ADDED, ALLOCATION, INITIAL, SEARCH, Order
-from botorch_mambo.loop._outcomes import Goal, Outcome
+from botorch_mambo._readers.bounds import Ranges
+from botorch_mambo._readers.outcomes import Goal, Outcome
+from botorch_mambo._space.box import Box
+from botorch_mambo._space.choice import Choice
+from botorch_mambo._space.space import Space
+from botorch_mambo.loop._data.ledger import ADDED, ALLOCATION, INITIAL, SEARCH, Order
 from botorch_mambo.loop._run import Run, Setup
-from botorch_mambo.loop._space import Space
 
 FORMAT_VERSION = 1
 _UNREADABLE = (

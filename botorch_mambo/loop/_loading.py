@@ -8,13 +8,13 @@ import numpy as np
 from botorch.exceptions.warnings import BotorchWarning
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from botorch_mambo.loop._box import Box
-from botorch_mambo.loop._outcomes import Goal
-from botorch_mambo.loop._result import Result
+from botorch_mambo._readers.outcomes import Goal
+from botorch_mambo._space.box import Box
+from botorch_mambo._space.space import Space
+from botorch_mambo.loop._results.result import Result
 from botorch_mambo.loop._run import Run, Setup
-from botorch_mambo.loop._space import Space
-from botorch_mambo.loop._storage import Stored, decode
-from botorch_mambo.running._run_file import read_tables, resolve
+from botorch_mambo.loop._storage.run_file import read_tables, resolve
+from botorch_mambo.loop._storage.store import Stored, decode
 
 _DEFAULTS: dict[str, Any] = {
     "budget": None,

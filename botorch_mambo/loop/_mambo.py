@@ -9,16 +9,16 @@ from typing import Any, Self
 import numpy as np
 
 from botorch_mambo._arguments import check_choice, check_count
+from botorch_mambo._readers.outcomes import Goal, read_told
+from botorch_mambo._readers.points import read_points
+from botorch_mambo._space.box import Box
+from botorch_mambo._space.space import Space
 from botorch_mambo.acquisition._acquisitions import Acquisition
 from botorch_mambo.acquisition._allocation import Allocation
-from botorch_mambo.loop._box import Box
-from botorch_mambo.loop._inputs import read_points
-from botorch_mambo.loop._outcomes import Goal, read_told
-from botorch_mambo.loop._result import Result
+from botorch_mambo.loop._results.result import Result
 from botorch_mambo.loop._run import Run, Setup
-from botorch_mambo.loop._space import Space
-from botorch_mambo.loop._storage import SIGNS, Storage
-from botorch_mambo.running._run_file import resolve
+from botorch_mambo.loop._storage.run_file import resolve
+from botorch_mambo.loop._storage.store import SIGNS, Storage
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,14 +16,14 @@ from tqdm.auto import tqdm
 from botorch_mambo._arguments import check_count, check_seconds
 from botorch_mambo.acquisition._acquisitions import Acquisition
 from botorch_mambo.acquisition._allocation import Allocation
-from botorch_mambo.loop._dispatch import Dispatcher
-from botorch_mambo.loop._history import Evaluation
+from botorch_mambo.loop._execution.executors import workers_of
+from botorch_mambo.loop._execution.parallel import Dispatcher
+from botorch_mambo.loop._execution.serial import Runner
+from botorch_mambo.loop._execution.task import takes_seed
 from botorch_mambo.loop._mambo import OpenLoop
-from botorch_mambo.loop._result import Result
+from botorch_mambo.loop._results.history import Evaluation
+from botorch_mambo.loop._results.result import Result
 from botorch_mambo.loop._run import Run
-from botorch_mambo.loop._runner import Runner
-from botorch_mambo.running._executors import workers_of
-from botorch_mambo.running._task import takes_seed
 
 Catch = type[Exception] | Sequence[type[Exception]]
 

@@ -11,18 +11,18 @@ import torch
 from botorch.exceptions.warnings import BotorchWarning
 
 from botorch_mambo._limits import check_size
-from botorch_mambo.loop._choice import label_of
-from botorch_mambo.loop._earlier_data import read_data
-from botorch_mambo.loop._ledger import ADDED, INITIAL, Call, Ledger, Order, Step
-from botorch_mambo.loop._options import Options
-from botorch_mambo.loop._outcomes import Goal, Outcome
-from botorch_mambo.loop._planner import Planner
-from botorch_mambo.loop._repeats import Repeats
-from botorch_mambo.loop._report import report
-from botorch_mambo.loop._result import Result
-from botorch_mambo.loop._space import Space
-from botorch_mambo.loop._storage import SIGNS, Storage, Stored
-from botorch_mambo.running._run_file import refusal
+from botorch_mambo._readers.outcomes import Goal, Outcome
+from botorch_mambo._space.choice import label_of
+from botorch_mambo._space.space import Space
+from botorch_mambo.loop._config import Options
+from botorch_mambo.loop._data.earlier_data import read_data
+from botorch_mambo.loop._data.ledger import ADDED, INITIAL, Call, Ledger, Order, Step
+from botorch_mambo.loop._data.repeats import Repeats
+from botorch_mambo.loop._planning.planner import Planner
+from botorch_mambo.loop._results.report import report
+from botorch_mambo.loop._results.result import Result
+from botorch_mambo.loop._storage.run_file import refusal
+from botorch_mambo.loop._storage.store import SIGNS, Storage, Stored
 
 _MAX_SHOWN = 200
 

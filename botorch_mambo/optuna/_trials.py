@@ -9,8 +9,8 @@ from optuna.distributions import BaseDistribution
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
+from botorch_mambo._readers.outcomes import Outcome, read_estimate
 from botorch_mambo.loop._hosted import Problem, Trial
-from botorch_mambo.loop._outcomes import Outcome, read_estimate
 from botorch_mambo.optuna._attributes import proposal_for
 from botorch_mambo.optuna._parameters import coordinate_of, input_of, middle_value
 

@@ -7,8 +7,8 @@ from scipy import sparse, stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 from botorch_mambo import Choice, MamBO
-from botorch_mambo.loop._box import Box
-from botorch_mambo.loop._space import Space
+from botorch_mambo._space.box import Box
+from botorch_mambo._space.space import Space
 from tests.helpers import BOX, bowl, points, run
 
 D = 100

@@ -81,15 +81,15 @@ def test_calls_lost_with_the_cluster_stay_pending(tmp_path, lost):
 
 
 def test_a_scheduler_that_stops_answering_ends_the_run(monkeypatch):
-    monkeypatch.setattr("botorch_mambo.running._executors._SILENCE_SECONDS", 1)
+    monkeypatch.setattr("botorch_mambo.loop._execution.executors._SILENCE_SECONDS", 1)
     with client_of(0) as client, pytest.raises(BrokenExecutor, match="not answered"):
         monkeypatch.setattr(client, "nthreads", lambda: 1 / 0)
         run(executor=client.get_executor())
 
 
 def test_waiting_for_workers_warns_and_has_an_end(monkeypatch):
-    monkeypatch.setattr("botorch_mambo.running._executors._NOTICE_SECONDS", 0)
-    monkeypatch.setattr("botorch_mambo.running._executors._VACANCY_SECONDS", 1)
+    monkeypatch.setattr("botorch_mambo.loop._execution.executors._NOTICE_SECONDS", 0)
+    monkeypatch.setattr("botorch_mambo.loop._execution.executors._VACANCY_SECONDS", 1)
     with (
         client_of(0) as client,
         pytest.warns(BotorchWarning, match="no worker"),

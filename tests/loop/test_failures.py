@@ -8,7 +8,7 @@ from botorch.exceptions import BotorchWarning, OptimizationWarning
 from botorch_mambo import AggregatedEmbeddedGP
 from botorch_mambo.acquisition._evidence import Evidence, Output
 from botorch_mambo.acquisition._local import search
-from botorch_mambo.loop._targets import ceiling_of
+from botorch_mambo.loop._data.targets import ceiling_of
 from tests.helpers import bowl, noisy_bowl, points, run, trace
 
 

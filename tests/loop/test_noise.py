@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.coverage import KINDS, small_run
 from botorch_mambo import MamBO
-from botorch_mambo.loop._observations import find_glitch
+from botorch_mambo.loop._data.observations import find_glitch
 from tests.helpers import bowl, run
 
 

@@ -6,7 +6,7 @@ import pytest
 from botorch.exceptions import BotorchWarning
 
 from botorch_mambo import MamBO, maximize
-from botorch_mambo.loop._ledger import ALLOCATION, SEARCH, Call, Ledger, Order
+from botorch_mambo.loop._data.ledger import ALLOCATION, SEARCH, Call, Ledger, Order
 from botorch_mambo.loop._mambo import OpenLoop
 from tests.helpers import BOX, bowl, noisy_bowl, run
 

@@ -19,8 +19,8 @@ import numpy as np
 import pytest
 from botorch.exceptions import BotorchWarning
 
-from botorch_mambo.loop._planner import Planner
-from botorch_mambo.running._task import Task
+from botorch_mambo.loop._execution.task import Task
+from botorch_mambo.loop._planning.planner import Planner
 from tests.helpers import bowl, noisy_bowl, python, run
 from tests.loop.test_storage import CONTEXT, stored_calls
 
@@ -217,7 +217,7 @@ def test_workers_that_cannot_even_time_out_end_the_run(monkeypatch):
             (future := Future()).set_running_or_notify_cancel()
             return future
 
-    monkeypatch.setattr("botorch_mambo.running._flights._GRACE_SECONDS", 0)
+    monkeypatch.setattr("botorch_mambo.loop._execution.pending_calls._GRACE_SECONDS", 0)
     failed = []
     with pytest.raises(BrokenExecutor, match="Every worker"), pytest.warns(BotorchWarning):
         run(executor=Frozen(2), call_timeout=0.01, callback=failed.append)

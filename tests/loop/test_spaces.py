@@ -10,9 +10,9 @@ from botorch.exceptions import BotorchWarning
 from scipy.optimize import Bounds
 
 from botorch_mambo import Choice, MamBO
-from botorch_mambo.loop._box import Box
+from botorch_mambo._space.box import Box
+from botorch_mambo._space.space import Space
 from botorch_mambo.loop._mambo import OpenLoop
-from botorch_mambo.loop._space import Space
 from tests.helpers import BOX, points, run
 
 RULES = ("fifo", "lifo", "priorité")

@@ -216,7 +216,7 @@ def test_format_1_is_migrated_only_by_a_run_that_may_write(path):
 
 
 def test_a_reader_that_holds_on_delays_values_but_loses_none(path, monkeypatch):
-    monkeypatch.setattr("botorch_mambo.loop._storage._BRIEF_PATIENCE", 0.01)
+    monkeypatch.setattr("botorch_mambo.loop._storage.store._BRIEF_PATIENCE", 0.01)
     with MamBO(BOX, storage=path, replications=3) as loop:
         request = loop.ask()[0]
         with closing(sqlite3.connect(path, isolation_level=None)) as reader:

@@ -1,0 +1,1 @@
+"""Users' data on its way in. Nothing here knows of a run."""

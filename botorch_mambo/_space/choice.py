@@ -1,0 +1,83 @@
+"""`Choice`: an input that takes one of several unordered options."""
+
+import re
+import zlib
+from collections.abc import Iterable, Mapping
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from botorch_mambo._arguments import is_missing
+from botorch_mambo._readers.tables import plain_text
+
+# What pandas reads as an empty cell.
+_READ_AS_MISSING = {"none", "null", "na", "n/a", "nan", ""}
+
+
+class Choice:
+    """An input that takes one of `options`, which have no order: `Choice("fifo", "lifo")`."""
+
+    def __init__(self, *options: Any) -> None:
+        if len(options) == 1 and isinstance(options[0], set | frozenset):
+            options = tuple(sorted(options[0], key=repr))  # A set's order differs between runs.
+        elif len(options) == 1 and _is_collection(options[0]):
+            options = tuple(options[0])
+        self.options = options
+        labels = [repr(label_of(option)) for option in options]
+        if not options or len(set(labels)) < len(labels):
+            raise ValueError(
+                f"`Choice` got {options!r}; pass one or more options that differ, such as names."
+            )
+
+    def __repr__(self) -> str:
+        return f"Choice({', '.join(map(repr, self.options))})"
+
+
+def _is_collection(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+
+
+def label_of(option: Any) -> Any:
+    """The option as JSON can hold it, and the same in every process."""
+    if isinstance(option, np.generic):
+        option = option.item()
+    if isinstance(option, Enum):
+        return str(option)
+    if option is None or isinstance(option, str | int):
+        return option
+    if isinstance(option, float):
+        return option if option == option else None
+    if isinstance(option, list | tuple):
+        return [label_of(part) for part in option]
+    name = getattr(option, "__qualname__", None)
+    return name or re.sub(r" at 0x[0-9a-fA-F]+", "", repr(option))
+
+
+def option_of(label: Any) -> Any:
+    return tuple(map(option_of, label)) if isinstance(label, list) else label
+
+
+def _spelling(value: Any) -> str:
+    """What is left of a value after a trip through a spreadsheet."""
+    text = plain_text(value)
+    try:
+        return repr(float(text))
+    except ValueError:
+        return text
+
+
+def position_of(cell: Any, choice: Choice) -> int:
+    """Which option a table's cell holds. Each value that is no option has a negative number."""
+    options, label = choice.options, label_of(cell)
+    tests = [
+        lambda option: option is cell,
+        lambda option: repr(label_of(option)) == repr(label),
+        lambda option: _spelling(cell) in (_spelling(option), _spelling(label_of(option))),
+        lambda option: isinstance(cell, int | float | np.number) and label_of(option) == label,
+        lambda option: is_missing(cell) and _spelling(option) in _READ_AS_MISSING,
+    ]
+    for test in tests:
+        if len(found := [i for i, option in enumerate(options) if test(option)]) == 1:
+            return found[0]
+    return -1 - zlib.crc32(_spelling(label).encode())

@@ -1,0 +1,1 @@
+"""Constraints on the inputs: moving points inside, and spreading a design there."""

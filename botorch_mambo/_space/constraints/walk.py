@@ -1,0 +1,89 @@
+"""Spreading points evenly over a region that is too small to hit by chance."""
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from botorch_mambo._space.constraints.feasible_set import Region
+
+_STEPS = 2500
+_SHRINKS = 8
+
+
+def spread(region: Region, drawn: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Feasible points, by a hit-and-run walk from near each of those `drawn` from the box."""
+    box = region.box
+    X = region.repair(drawn)
+    if region.equal[len(region.linear.matrix) :].any():
+        return X  # No straight line stays on a curved surface.
+    # Projections pile up in corners, where a walk can hardly move.
+    inward = np.where(box.ordered, (X + region.anchors.mean(0)) / 2, X)
+    X = np.where(_on_curved_side(region, inward)[:, None], inward, X)
+    for _ in range(int(np.clip(_STEPS // box.dim, 3, 60))):
+        for inputs, direction in _directions(region, generator):
+            _slide(region, X, inputs, direction, generator)
+    # Rounding at random keeps each sum on average; to the nearest, many small values all give 0.
+    rounded = np.floor(X + generator.random(X.shape)) + generator.uniform(-0.4, 0.4, X.shape)
+    return region.repair(np.where(box.integer, rounded.clip(box.low, box.high), X))
+
+
+def _on_curved_side(region: Region, X: np.ndarray) -> np.ndarray:
+    held = np.ones(len(X), dtype=bool)
+    for each in region.nonlinear:
+        held &= (each.excess(region.box.rounded(X)) <= 0).all(1)
+    return held
+
+
+def _directions(
+    region: Region, generator: np.random.Generator
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each moves one input, and the few that must follow it to keep the equalities."""
+    box, linear = region.box, region.linear
+    inputs = generator.permutation(np.flatnonzero(box.ordered))
+    equalities = linear.matrix[linear.sides.equal][:, inputs]
+    if not equalities.any():
+        return [(inputs[[i]], np.ones(1)) for i in range(len(inputs))]
+    # Random weights make the pivots, which are the followers, differ from sweep to sweep.
+    weights = (box.high - box.low)[inputs] * generator.uniform(0.1, 1, len(inputs))
+    weighted = equalities * weights
+    weighted /= np.linalg.norm(weighted, axis=1, keepdims=True) + 1e-300
+    triangle, order = qr(weighted, mode="r", pivoting=True)
+    rank = int((np.abs(triangle.diagonal()) > 1e-10 * abs(triangle[0, 0])).sum())
+    following = -solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:])
+    directions = []
+    for leader, amounts in zip(order[rank:], following.T, strict=True):
+        used = np.abs(amounts) > 1e-12
+        moved = np.append(order[:rank][used], leader)
+        directions.append((inputs[moved], weights[moved] * np.append(amounts[used], 1)))
+    return directions
+
+
+def _slide(
+    region: Region,
+    X: np.ndarray,
+    inputs: np.ndarray,
+    direction: np.ndarray,
+    generator: np.random.Generator,
+) -> None:
+    """Move each point along its chord, by slice sampling from the density even in the unit cube."""
+    box, linear = region.box, region.linear
+    here, open_rows = X[:, inputs], ~linear.sides.equal
+    room = np.hstack([box.high[inputs] - here, here - box.low[inputs]])
+    room = np.hstack([room, -linear.excess(X)[:, open_rows]]).clip(0)
+    rates = np.concatenate([direction, -direction, linear.matrix[open_rows][:, inputs] @ direction])
+    ahead = (room[:, rates > 0] / rates[rates > 0]).min(1)
+    behind = (room[:, rates < 0] / rates[rates < 0]).max(1)
+    logged = inputs[box.log_scale[inputs]]
+    ceiling = np.log(X[:, logged]).sum(1) + generator.exponential(size=len(X))
+    points = np.arange(len(X))
+    for _ in range(_SHRINKS):
+        length, trial = generator.uniform(behind[points], ahead[points]), X[points]
+        moved = here[points] + length[:, None] * direction
+        trial[:, inputs] = moved.clip(box.low[inputs], box.high[inputs])
+        taken = np.log(trial[:, logged]).sum(1) <= ceiling[points]
+        taken &= _on_curved_side(region, trial)
+        X[points[taken]] = trial[taken]
+        points, length = points[~taken], length[~taken]
+        if not len(points):
+            return
+        ahead[points[length > 0]] = length[length > 0]
+        behind[points[length < 0]] = length[length < 0]

@@ -1,0 +1,1 @@
+"""Making the calls, here or on an executor."""

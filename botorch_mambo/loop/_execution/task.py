@@ -1,0 +1,61 @@
+"""One call of the objective, in a form that any worker can run."""
+
+import inspect
+import uuid
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+from botorch_mambo.loop._execution import on_worker
+
+_UNPACK = "exec(source, scope) or partial(scope['call'], *arguments)"
+
+
+class Finished(NamedTuple):
+    """`error` is a caught exception or a timeout, and `returned` is then `None`."""
+
+    returned: Any
+    error: BaseException | None
+    seconds: float
+
+
+def takes_seed(objective: Callable[..., Any]) -> bool:
+    try:
+        parameters = list(inspect.signature(objective).parameters.values())[1:]
+    except (TypeError, ValueError):
+        return False
+    return any(p.name == "seed" and (p.default is p.empty or p.default is None) for p in parameters)
+
+
+@cache
+def _source() -> str:
+    return inspect.getsource(on_worker)
+
+
+class Task:
+    """Calling it gives the fields of a `Finished`."""
+
+    __name__ = "objective"  # what Dask's dashboard shows
+
+    def __init__(
+        self,
+        objective: Callable[..., Any],
+        x: Any,
+        keywords: dict[str, int],
+        catch: tuple[type[BaseException], ...],
+        timeout: float | None,
+    ) -> None:
+        self._arguments = objective, x, keywords, catch, timeout
+
+    def __call__(self) -> tuple:
+        return on_worker.call(*self._arguments)
+
+    def __reduce__(self) -> tuple:
+        # A pickle names a function by its module, and importing ours would load torch.
+        scope = {"__name__": "mambo_call"}
+        names = {"source": _source(), "scope": scope, "partial": partial}
+        return eval, (_UNPACK, names | {"arguments": self._arguments})
+
+    def __dask_tokenize__(self) -> str:
+        # Dask runs tasks with equal tokens once, and gives them all that value.
+        return uuid.uuid4().hex

@@ -1,0 +1,48 @@
+"""The points that a run starts with."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from botorch_mambo._random import derive_seed
+from botorch_mambo._space.space import Space
+from botorch_mambo.loop._data.ledger import Ledger
+
+_DIAGONAL_FROM = 12
+_DIAGONAL_UNTIL = 200
+_LEVELS = (0.5, 0.25, 0.75)
+_FURTHER = (1.25, 1.5, 1.75)
+
+
+def starting_design(
+    space: Space, size: int, starts: np.ndarray, seed: int, adaptive: bool
+) -> np.ndarray:
+    """The user's `starts`, a Latin hypercube and, if `adaptive`, points on the box's diagonal."""
+    # Inputs of one kind often share an effect, but their mean is 0.5 at all other points.
+    many = min(space.unit_dim, size) >= _DIAGONAL_FROM
+    diagonal = _diagonal(space, _LEVELS[: adaptive * (3 if many else 1)])
+    spread = space.design(max(0, size - len(starts) - len(diagonal)), derive_seed(seed, 1))
+    return np.concatenate([starts, diagonal, spread])[:size]
+
+
+def further_along_diagonal(ledger: Ledger, space: Space) -> np.ndarray:
+    """If an outer diagonal point beat the centre, the points beyond it not yet asked for."""
+    none = np.empty((0, space.dim))
+    if space.unit_dim < _DIAGONAL_FROM or len(ledger.calls) > _DIAGONAL_UNTIL:
+        return none
+    points, values = ledger.columns()
+    means = []
+    for x in _diagonal(space, _LEVELS):
+        own = (
+            values[(points == ledger.number(x)) & ~np.isnan(values)] if x in ledger else values[:0]
+        )
+        means.append(own.mean() if len(own) else np.nan)
+    if np.isnan(means).any() or not (best := int(np.argmin(means))):
+        return none
+    side = _LEVELS[best] - 0.5
+    further = np.unique(_diagonal(space, [0.5 + side * share for share in _FURTHER]), axis=0)
+    return further[[x not in ledger for x in further]]
+
+
+def _diagonal(space: Space, levels: Sequence[float]) -> np.ndarray:
+    return space.from_unit(space.tensor(np.outer(levels, np.ones(space.unit_dim))))

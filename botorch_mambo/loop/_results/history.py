@@ -1,0 +1,104 @@
+"""The calls of a run, as its user sees them."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from botorch_mambo._extras import require
+from botorch_mambo._space.box import Box
+from botorch_mambo.loop._data.ledger import Call, Ledger
+
+BOOKKEEPING = ("request", "stage", "point", "value", "best", "best_sem")
+
+
+class _Fields(NamedTuple):
+    request: int
+    stage: str
+    point: int
+    value: float
+    best: float
+    best_sem: float
+    x: Any
+
+
+class Evaluation(_Fields):
+    """One call of the objective. It unpacks to the first seven of these.
+
+    Attributes:
+        request: The id of its request.
+        stage: "added", "initial", "search", "allocation" or "confirmation".
+        point: A number that the replications of a point share.
+        value: What it returned; NaN if it failed.
+        best: The best point's estimated mean when the request was made; NaN before the first fit.
+        best_sem: The standard error of that.
+        x: The inputs: a dict if the objective gets one, else a read-only array.
+        sem: The standard error that came with `value`; NaN if none did.
+        metrics: The `(value, sem)` under each key, if the objective returns a dict.
+        seed: Its seed; `None` for added data.
+    """
+
+    sem: float = np.nan
+    metrics: Mapping[str, tuple[float, float]] = {}
+    seed: int | None = None
+
+
+def evaluation_of(call: Call, ledger: Ledger, box: Box, metric: str | None) -> Evaluation:
+    order = ledger.orders[call.order]
+    value, best, x = ledger.sign * call.value, ledger.sign * order.best, ledger.points[order.point]
+    shown = box.by_name(x) if box.gives_dicts else x
+    made = Evaluation(call.order, order.stage, order.point, value, best, order.best_sem, shown)
+    seed = ledger.seed_of(call.order, call.slot)
+    made.sem, made.seed = call.sem, None if seed < 0 else seed
+    made.metrics = {} if metric is None else {metric: (value, call.sem), **call.metrics}
+    return made
+
+
+def unused_label(label: str, taken: Collection[str]) -> str:
+    while label in taken:
+        label += "_"
+    return label
+
+
+class History(list[Evaluation]):
+    """The evaluations, in the order in which their values arrived."""
+
+    def __init__(
+        self, evaluations: Iterable[Evaluation] = (), names: Sequence[str] | None = None
+    ) -> None:
+        super().__init__(evaluations)
+        self._names = names
+
+    @classmethod
+    def of(cls, ledger: Ledger, box: Box, metric: str | None) -> "History":
+        calls = (evaluation_of(call, ledger, box, metric) for call in ledger.calls)
+        return cls(calls, box.names if box.is_named else None)
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each call, and a column for each input and metric.
+
+        Inputs without names are `x0`, `x1`, ... A column whose name an input has gains a `_`.
+        """
+        return require("pandas", "plot").DataFrame(_columns(self, self._names))
+
+
+def _columns(calls: Sequence[Evaluation], names: Sequence[str] | None) -> dict[str, Any]:
+    inputs: dict[str, Any] = {}
+    if calls and isinstance(calls[0].x, dict):
+        inputs = {name: [call.x[name] for call in calls] for name in calls[0].x}
+    elif calls:
+        matrix = np.array([call.x for call in calls])
+        inputs = {names[i] if names else f"x{i}": column for i, column in enumerate(matrix.T)}
+    table = {
+        unused_label(field, inputs): [getattr(call, field) for call in calls]
+        for field in BOOKKEEPING
+    } | inputs
+    if not np.isnan(sems := [call.sem for call in calls]).all():
+        table[unused_label("sem", table)] = sems
+    for name in dict.fromkeys(name for call in calls for name in call.metrics):
+        values, sems = np.array([call.metrics.get(name, (np.nan, np.nan)) for call in calls]).T
+        label = unused_label(name, table)
+        table[label] = values
+        if not np.isnan(sems).all():
+            table[unused_label(f"{label}_sem", table)] = sems
+    return table

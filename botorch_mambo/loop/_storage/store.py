@@ -1,0 +1,158 @@
+"""A run's settings, ledger and planner state, to and from the rows of its file."""
+
+import io
+import json
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from botorch.exceptions.warnings import BotorchWarning
+
+from botorch_mambo.loop._data.ledger import Call, Ledger, Order
+from botorch_mambo.loop._storage.run_file import (
+    PATIENCE,
+    FileBusy,
+    Row,
+    RunFile,
+    Tables,
+    refusal,
+)
+
+SIGNS = {"minimize": 1, "maximize": -1}
+_FORMAT_1_SETTINGS: dict[str, Any] = {
+    "names": None,
+    "choices": {},
+    "constraints": None,
+    "metric": None,
+    "limits": {},
+    "common_seeds": False,
+    "points_as": "array",
+    "options": {},
+    "infeasible": [],
+    "slow": False,
+}
+_BRIEF_PATIENCE = 2.0
+
+
+class Stored(NamedTuple):
+    settings: dict[str, Any]
+    ledger: Ledger
+    state: dict[str, np.ndarray] | None
+
+
+def _number(cell: float | None) -> float:
+    return np.nan if cell is None else cell
+
+
+def decode(tables: Tables, path: str) -> Stored | None:
+    """The run in these tables; `None` if none has been written."""
+    if not tables["settings"]:
+        return None
+    settings = _FORMAT_1_SETTINGS | json.loads(tables["settings"][0][0])
+    sign = SIGNS[settings["direction"]]
+    ledger = Ledger(sign, len(settings["bounds"][0]), settings["seed"])
+    try:
+        for (x,) in tables["points"]:
+            ledger.number(np.frombuffer(x, dtype="<f8").astype(np.float64))
+        for point, replications, stage, best, sem, stream in tables["requests"]:
+            ledger.place(
+                Order(point, replications, stage, sign * _number(best), _number(sem), stream)
+            )
+        for request, slot, value, sem, _, text in tables["calls"]:
+            pairs = json.loads(text).items() if text else ()
+            metrics = {name: (_number(mean), _number(error)) for name, (mean, error) in pairs}
+            ledger.record(Call(request, slot, sign * _number(value), _number(sem), metrics))
+    except (LookupError, ValueError):
+        raise refusal(path) from None
+    state = None
+    if tables["model"]:
+        state = dict(np.load(io.BytesIO(tables["model"][0][0]), allow_pickle=False))
+    return Stored(settings, ledger, state or None)
+
+
+def _call_row(call: Call, ledger: Ledger) -> Row:
+    metrics = {
+        name: [None if np.isnan(part) else part for part in pair]
+        for name, pair in call.metrics.items()
+    }
+    seed = ledger.seed_of(call.order, call.slot)
+    text = json.dumps(metrics) if metrics else None
+    return (
+        call.order,
+        call.slot,
+        ledger.sign * call.value,
+        call.sem,
+        None if seed < 0 else seed,
+        text,
+    )
+
+
+class Storage:
+    """Writes what the file lacks. The file holds values with the user's own sign."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self._file: RunFile | None = RunFile(path)
+        self._latest: dict[str, Any] = {}  # the one row of `settings` and of `model`
+        self._written: dict[str, Any] = {}
+        self.is_behind = False  # whether a write is waiting for a reader to let go
+
+    def __getstate__(self) -> dict[str, Any]:
+        if not self.closed:
+            raise TypeError(
+                "A loop cannot be pickled or copied while its `storage` is open. Call `close()` "
+                f"first, or read the run with `load_result({self.path!r})`."
+            )
+        return self.__dict__ | {"_latest": {}, "_written": {}}
+
+    @property
+    def closed(self) -> bool:
+        return self._file is None
+
+    def require_open(self) -> RunFile:
+        if self._file is None:
+            raise refusal(self.path, "was closed. Open it again with a new `MamBO`")
+        return self._file
+
+    def read(self) -> Stored | None:
+        return decode(self.require_open().read(), self.path)
+
+    def set_settings(self, settings: dict[str, Any]) -> None:
+        self._latest["settings"] = json.dumps(settings)
+
+    def set_state(self, state: dict[str, Any]) -> None:
+        np.savez(buffer := io.BytesIO(), **state)
+        self._latest["model"] = buffer.getvalue()
+
+    def write(self, ledger: Ledger, patience: float = PATIENCE) -> None:
+        file = self.require_open()
+        points, orders, calls = (file.lengths[t] for t in ("points", "requests", "calls"))
+        unsaved = ledger.calls[calls:] + ledger.held[max(0, calls - len(ledger.calls)) :]
+        tables: Tables = {
+            "points": [(x.astype("<f8").tobytes(),) for x in ledger.points[points:]],
+            "requests": [o._replace(best=ledger.sign * o.best) for o in ledger.orders[orders:]],
+            "calls": [_call_row(call, ledger) for call in unsaved],
+        }
+        tables |= {t: [(cell,)] for t, cell in self._latest.items() if cell != self._written.get(t)}
+        if any(tables.values()):
+            file.write(tables, patience)
+        self._written, self.is_behind = dict(self._latest), False
+
+    def write_if_free(self, ledger: Ledger) -> None:
+        """A reader that holds on to the file delays the write, but must not end a long run."""
+        try:
+            self.write(ledger, 0 if self.is_behind else _BRIEF_PATIENCE)
+        except FileBusy:
+            if not self.is_behind:
+                warnings.warn(
+                    f"Another program keeps {self.path} locked. New values stay in memory until "
+                    "it lets go; close that program.",
+                    BotorchWarning,
+                    stacklevel=2,
+                )
+            self.is_behind = True
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+            self._file = None

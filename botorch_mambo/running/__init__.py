@@ -1,1 +1,0 @@
-"""Executors and the run file. Nothing here knows what is being optimised."""
