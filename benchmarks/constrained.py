@@ -7,14 +7,19 @@ import argparse
 import itertools
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
 
-from benchmarks.harness import RESULTS, seeded_and_quiet, timed
+from benchmarks.harness import (
+    RESULTS,
+    add_run_arguments,
+    run_missing,
+    seeded_and_quiet,
+    seeds_from,
+    timed,
+)
 from benchmarks.problems.constrained import Study, milestones, routing, schedule, stocks
-from benchmarks.table import add_run, read_runs
 from botorch_mambo import MamBO, minimize
 
 STORED = RESULTS / "constrained.csv"
@@ -93,24 +98,21 @@ PLAN = [
 ]
 
 
+def run_one(name: str, method: str, budget: int, seed: int) -> dict:
+    study = STUDIES[name]()
+    with seeded_and_quiet(seed):
+        x, seconds = timed(partial(METHODS[method], study, budget, seed))
+    cost, excess = study.truth(x)
+    result = {"seconds": seconds, "score": {budget: cost}}
+    return result | {"excess": {budget: excess}} if study.limits else result
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--first-seed", type=int, default=0, help="tune on 1000 and above")
-    parser.add_argument("--out", type=Path, default=STORED)
+    add_run_arguments(parser, seeds=5, out=STORED)
     args = parser.parse_args(argv)
-    seeds = range(args.first_seed, args.first_seed + args.seeds)
-    for seed, (name, method, budget) in itertools.product(seeds, PLAN):
-        if (name, method, budget, seed) in read_runs(args.out):
-            continue
-        study = STUDIES[name]()
-        with seeded_and_quiet(seed):
-            x, seconds = timed(partial(METHODS[method], study, budget, seed))
-        cost, excess = study.truth(x)
-        add_run(args.out, (name, method, budget, seed), seconds, {budget: cost})
-        if study.limits:
-            add_run(args.out, (f"{name}-excess", method, budget, seed), seconds, {budget: excess})
-        print(name, method, budget, seed, f"{cost:.4g}, excess {excess:.3g}", flush=True)
+    keys = [(*planned, seed) for seed in seeds_from(args) for planned in PLAN]
+    run_missing(args.out, keys, lambda key: run_one(*key))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
-"""What the benchmark scripts share: stored results, seeding, timing and the command line."""
+"""What the benchmark scripts share: the runner, seeding, timing and the command line."""
 
 import argparse
 import multiprocessing
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from fnmatch import fnmatch
@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-from benchmarks.table import add_case, read_cases
+from benchmarks.table import Key, is_stored, store
 
 RESULTS = Path(__file__).parent / "results"
 
@@ -52,6 +52,23 @@ def isolated(case: Callable[[str], dict], device: str) -> dict:
         return pool.submit(_in_child, case, device).result()
 
 
+def run_missing(out: Path, keys: Iterable[Key], run: Callable[[Key], dict]) -> None:
+    """Run, store and show each key that `out` lacks. Several processes can share the file."""
+    for key in keys:
+        if not is_stored(out, key):
+            print(store(out, key, run(key)), flush=True)
+
+
+def add_run_arguments(parser: argparse.ArgumentParser, seeds: int | None, out: Path | None) -> None:
+    parser.add_argument("--seeds", type=int, default=seeds)
+    parser.add_argument("--first-seed", type=int, default=0, help="tune on 1000 and above")
+    parser.add_argument("--out", type=Path, default=out)
+
+
+def seeds_from(args: argparse.Namespace) -> range:
+    return range(args.first_seed, args.first_seed + args.seeds)
+
+
 def run_cases(
     description: str, experiment: str, cases: Mapping[str, Callable[[str], dict]]
 ) -> None:
@@ -64,9 +81,10 @@ def run_cases(
     parser.add_argument("--out", type=Path, default=RESULTS / f"{experiment}.jsonl")
     args = parser.parse_args()
     torch.set_num_threads(1)
-    for name, case in cases.items():
-        wanted = any(fnmatch(name, f"{start}*") for start in args.only or [""])
-        if wanted and name not in read_cases(args.out):
-            with seeded_and_quiet(0):
-                add_case(args.out, name, result := case(args.device))
-            print(name, result, flush=True)
+
+    def run(name: str) -> dict:
+        with seeded_and_quiet(0):
+            return cases[name](args.device)
+
+    wanted = [name for name in cases if any(fnmatch(name, f"{s}*") for s in args.only or [""])]
+    run_missing(args.out, wanted, run)

@@ -18,10 +18,10 @@ import torch
 from ax import Client, RangeParameterConfig
 from ax.utils.common.logger import set_ax_logger_levels
 
-from benchmarks.harness import RESULTS, seeded_and_quiet
+from benchmarks.harness import RESULTS, add_run_arguments, run_missing, seeded_and_quiet, seeds_from
 from benchmarks.problems.coco import bbob
 from benchmarks.problems.synthetic import scored_by_regret
-from benchmarks.table import add_run, read_runs
+from benchmarks.table import read_runs
 from benchmarks.trial import Trial
 from botorch_mambo.ax import mambo_generation_strategy
 from botorch_mambo.optuna import MamBOSampler
@@ -80,8 +80,9 @@ METHODS = {
 }
 
 
-def run_one(problem: str, method: Method, seed: int) -> dict:
-    trial = Trial(PROBLEMS[problem](method.dim, seed), method.budget, seed, checkpoints=())
+def run_one(sized_problem: str, name: str, budget: int, seed: int) -> dict:
+    problem, method = sized_problem.rpartition("-")[0], METHODS[name]
+    trial = Trial(PROBLEMS[problem](method.dim, seed), budget, seed, checkpoints=())
     with seeded_and_quiet(seed):
         trial.recommend(_point(trial, method.answer(trial)))
     return trial.summary()
@@ -103,19 +104,14 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="*", default=list(METHODS), choices=METHODS)
     parser.add_argument("--problems", nargs="+", default=list(PROBLEMS), choices=PROBLEMS)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--first-seed", type=int, default=0, help="tune on 1000 and above")
     parser.add_argument("--budget", type=int, help="trials; each host has a default")
-    parser.add_argument("--out", type=Path, default=RESULTS / "hosts.csv")
+    add_run_arguments(parser, seeds=5, out=RESULTS / "hosts.csv")
     args = parser.parse_args(argv)
-    seeds = range(args.first_seed, args.first_seed + args.seeds)
-    for seed, problem, name in itertools.product(seeds, args.problems, args.methods):
-        method = METHODS[name]._replace(budget=args.budget or METHODS[name].budget)
-        key = (f"{problem}-{method.dim}d", name, method.budget, seed)
-        if key not in read_runs(args.out):
-            summary = run_one(problem, method, seed)
-            add_run(args.out, key, summary["seconds"], summary["score"])
-            print(*key, summary["score"], f"{summary['seconds']:.0f} s", flush=True)
+    keys = [
+        (f"{problem}-{METHODS[name].dim}d", name, args.budget or METHODS[name].budget, seed)
+        for seed, problem, name in itertools.product(seeds_from(args), args.problems, args.methods)
+    ]
+    run_missing(args.out, keys, lambda key: run_one(*key))
     print_medians(args.out)
 
 

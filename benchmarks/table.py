@@ -9,6 +9,7 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
+Key = str | tuple[str, str, int, int]  # a case's name, or a run's `KEY`
 KEY = ("problem", "method", "budget", "seed")
 COLUMNS = (*KEY, "seconds", "scores")
 
@@ -57,3 +58,20 @@ def read_runs(path: Path) -> dict[tuple[str, str, int, int], dict]:
 def add_run(path: Path, key: tuple, seconds: float, scores: Mapping[int, float]) -> None:
     pairs = " ".join(f"{calls}:{score:.6g}" for calls, score in scores.items())
     _add_line(path, ",".join(map(str, (*key, f"{seconds:.3g}", pairs))), [",".join(COLUMNS)])
+
+
+def is_stored(path: Path, key: Key) -> bool:
+    return key in (read_cases(path) if isinstance(key, str) else read_runs(path))
+
+
+def store(path: Path, key: Key, result: dict) -> str:
+    """Add a case or a run, and describe it. A run's `excess` over its limits has its own row."""
+    if isinstance(key, str):
+        add_case(path, key, result)
+        return f"{key} {result}"
+    problem, method, budget, seed = key
+    if "excess" in result:
+        add_run(path, (f"{problem}-excess", *key[1:]), result["seconds"], result["excess"])
+    add_run(path, key, result["seconds"], result["score"])
+    outcome = f"{result['score'][budget]:.4g} in {result['seconds']:.0f} s"
+    return f"{problem} {method} {budget} {seed} {outcome}"

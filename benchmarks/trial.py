@@ -8,6 +8,7 @@ from torch import Tensor
 
 from benchmarks.harness import clock
 from benchmarks.problems import Problem
+from botorch_mambo import Choice
 
 CHECKPOINTS = (80, 120, 160, 200, 280, 360, 480, 600, 720, 880)
 
@@ -23,7 +24,8 @@ class Trial:
         device: str = "cpu",
         checkpoints: Sequence[int] = CHECKPOINTS,
     ) -> None:
-        self.dim, self.active_dim, self.levels = problem.dim, problem.active_dim, problem.levels
+        self.dim, self.active_dim, self.noise_sd = problem.dim, problem.active_dim, problem.noise_sd
+        self.levels, self.categorical = problem.levels, problem.categorical
         self._checkpoints = sorted({*checkpoints, budget})
         self.budget, self.seed = budget, seed
         self.bounds = torch.tensor([[0.0], [1.0]], dtype=torch.double, device=device).repeat(
@@ -43,6 +45,24 @@ class Trial:
     @property
     def checkpoint_due(self) -> bool:
         return bool(self._open_checkpoints(self.calls))
+
+    def declared_space(self) -> dict[str, Any]:
+        """`bounds` and `integer` as a user would give them, with levels counted from zero."""
+        bounds = self.bounds.clone()
+        for i, count in self.levels.items():
+            bounds[1, i] = count - 1
+        if self.categorical:
+            bounds = {
+                f"x{i}": Choice(range(self.levels[i])) if i in self.categorical else tuple(ends)
+                for i, ends in enumerate(bounds.T.tolist())
+            }
+        return {"bounds": bounds, "integer": [i for i in self.levels if i not in self.categorical]}
+
+    def in_cube(self, x: Tensor | dict[str, float]) -> Tensor:
+        """A point of the declared space, with each level at the middle of its cell."""
+        x = self.bounds.new_tensor(list(x.values())) if isinstance(x, dict) else x
+        counts = x.new_tensor([self.levels.get(i, 0) for i in range(self.dim)])
+        return ((x + 0.5) / counts).where(counts > 0, x)
 
     def observe(self, x: Tensor, replications: int = 1) -> Tensor:
         if replications > self.remaining:

@@ -1,28 +1,33 @@
 """MamBO, with the batches that `minimize` uses."""
 
+from collections import deque
 from typing import Any
 
-from torch import Tensor
+import numpy as np
 
 from benchmarks.trial import Trial
 from botorch_mambo.loop._mambo import OpenLoop
 
 
-def mambo(trial: Trial, slow: bool = False, **options: Any) -> None:
-    """With `slow`, one point at a time, as for an objective whose calls take long."""
-    bounds, levels = trial.bounds, trial.levels
-    if levels:
-        bounds, options = bounds * (levels - 1), options | {"integer": range(trial.dim)}
+def mambo(trial: Trial, slow: bool = False, in_flight: int = 1, **options: Any) -> None:
+    """As `minimize` does, it asks when a worker is free and no call is waiting.
 
-    def in_cube(x: Tensor) -> Tensor:
-        return (x + 0.5) / levels if levels else x
-
-    loop = OpenLoop(bounds, seed=trial.seed, budget=trial.budget, **options)
-    while requests := loop.ask(loop.run.planner.batch_size(slow)):
-        for request in requests:
-            for _ in range(request.replications):
-                loop.tell(request, trial.observe(in_cube(request.x)))
-                if trial.checkpoint_due:
-                    result = loop.result()
-                    trial.recommend(in_cube(result.x))
-                    trial.reported = (result.mean, result.sem)
+    With `slow`, it asks for no more points than are needed, as for calls that take long. The calls
+    `in_flight` return in random order.
+    """
+    loop = OpenLoop(**trial.declared_space(), seed=trial.seed, budget=trial.budget, **options)
+    rng, waiting, running = np.random.default_rng([trial.seed, in_flight]), deque(), []
+    while True:
+        if (lacking := in_flight - len(running) - len(waiting)) > 0:
+            for request in loop.ask(max(lacking, loop.run.planner.batch_size(slow))):
+                waiting.extend([request] * request.replications)
+        while waiting and len(running) < in_flight:
+            running.append(waiting.popleft())
+        if not running:
+            return
+        request = running.pop(rng.integers(len(running)))
+        loop.tell(request, trial.observe(trial.in_cube(request.x)))
+        if trial.checkpoint_due:
+            result = loop.result()
+            trial.recommend(trial.in_cube(result.x))
+            trial.reported = (result.mean, result.sem)

@@ -1,14 +1,19 @@
 """What every benchmark problem offers."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from statistics import fmean
 
 from torch import Tensor
 
 
 @dataclass
 class Problem:
-    """A noisy minimisation problem on the unit cube."""
+    """A noisy minimisation problem on the unit cube.
+
+    A discrete input has a cell of equal width for each of its `levels`.
+    """
 
     dim: int
     active_dim: int
@@ -16,5 +21,24 @@ class Problem:
     score: Callable[[Tensor], float]  # regret where the optimum is known, else the mean value
     test_score: Callable[[Tensor], float] | None = None
     offset: float = 0.0  # the mean value less the score
-    levels: int | None = None  # Every input is a whole number below this, in cells of equal width.
+    levels: Mapping[int, int] = field(default_factory=dict)  # by the input's position
+    categorical: Sequence[int] = ()  # the discrete inputs whose levels have no order
+    noise_sd: float = 0.0  # of added normal noise, for the rivals that ask for it
     simulate: Callable[[Tensor, int], float] | None = None  # one call on a given stream
+
+
+def simulated(dim: int, simulate: Callable[[Tensor, int], float], seed: int, n: int) -> Problem:
+    """Score on streams 0 to n - 1, which no optimiser sees."""
+    streams = itertools.count(100_000 * (seed + 1))
+    return Problem(
+        dim,
+        dim,
+        observe=lambda x: simulate(x, next(streams)),
+        score=lambda x: fmean(simulate(x, stream) for stream in range(n)),
+        simulate=simulate,
+    )
+
+
+def whole(x: Tensor, levels: int) -> list[int]:
+    """The level in whose cell each input lies."""
+    return (x * levels).long().clamp(0, levels - 1).tolist()

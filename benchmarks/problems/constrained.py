@@ -87,11 +87,12 @@ def routing() -> Study:
 def stocks() -> Study:
     """The suite's `newsvendor`, for common seeds."""
     problem = newsvendor(0)
+    levels = problem.levels[0]
 
     def simulate(x: np.ndarray, seed: int) -> dict[str, float]:
-        return {"cost": problem.simulate(torch.as_tensor(x + 0.5) / problem.levels, seed)}
+        return {"cost": problem.simulate(torch.as_tensor(x + 0.5) / levels, seed)}
 
-    bounds = [(0, problem.levels - 1)] * problem.dim
+    bounds = [(0, levels - 1)] * problem.dim
     return Study(None, bounds, simulate, 400, integer=range(problem.dim))
 
 

@@ -1,29 +1,14 @@
-"""Real simulators: three of SimOpt's, and MuJoCo's HalfCheetah."""
+"""Real simulators: four of SimOpt's, and two of Gymnasium's."""
 
-import itertools
 import random
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from statistics import fmean
 from types import SimpleNamespace
 
 import numpy as np
 from torch import Tensor
 
-from benchmarks.problems.base import Problem
-
-
-def _simulator(dim: int, simulate: Callable[[Tensor, int], float], seed: int, n: int) -> Problem:
-    """Score on streams 0 to n - 1, which no optimiser sees."""
-    streams = itertools.count(100_000 * (seed + 1))
-    return Problem(
-        dim,
-        dim,
-        observe=lambda x: simulate(x, next(streams)),
-        score=lambda x: fmean(simulate(x, stream) for stream in range(n)),
-        simulate=simulate,
-    )
+from benchmarks.problems.base import Problem, simulated, whole
 
 
 def activity_network(seed: int) -> Problem:
@@ -43,11 +28,7 @@ def activity_network(seed: int) -> Problem:
         network.model.before_replicate([MRG32k3a(s_ss_sss_index=[0, stream, 0])])
         return float(network.replicate(means).objectives[0].value())
 
-    return _simulator(len(arcs), simulate, seed, 200)
-
-
-def _whole(x: Tensor, levels: int) -> list[int]:
-    return (x * levels).long().clamp(0, levels - 1).tolist()
+    return simulated(len(arcs), simulate, seed, 200)
 
 
 def hotel(seed: int) -> Problem:
@@ -63,10 +44,10 @@ def hotel(seed: int) -> Problem:
         # same distribution make a call many times quicker.
         gaps = np.random.default_rng(stream).exponential(size=(len(rates), arrivals)) / rates
         model.arrival_model = SimpleNamespace(random=partial(next, iter(gaps.ravel().tolist())))
-        model.factors["booking_limits"] = _whole(x, 101)
+        model.factors["booking_limits"] = whole(x, 101)
         return -float(model.replicate()[0]["revenue"])
 
-    return replace(_simulator(len(rates), simulate, seed, 50), levels=101)
+    return replace(simulated(len(rates), simulate, seed, 50), levels=dict.fromkeys(range(56), 101))
 
 
 def newsvendor(seed: int) -> Problem:
@@ -80,11 +61,46 @@ def newsvendor(seed: int) -> Problem:
     model = DynamNews(factors | {"c_utility": list(rng.uniform(6, 9, 30))})
 
     def simulate(x: Tensor, stream: int) -> float:
-        model.factors["init_level"] = np.array(_whole(x, 16))
+        model.factors["init_level"] = np.array(whole(x, 16))
         model.before_replicate([random.Random(stream)])
         return -float(model.replicate()[0]["profit"])
 
-    return replace(_simulator(30, simulate, seed, 100), levels=16)
+    return replace(simulated(30, simulate, seed, 100), levels=dict.fromkeys(range(30), 16))
+
+
+def ambulance(seed: int) -> Problem:
+    """A day's mean response time in AMBULANCE-1: three bases in a square of side 20."""
+    from simopt.models.ambulance import Ambulance
+
+    factors = {"fixed_base_count": 0, "fixed_locs": [], "variable_base_count": 3}
+    model = Ambulance(factors | {"variable_locs": [10.0] * 6})
+
+    def simulate(x: Tensor, stream: int) -> float:
+        model.factors["variable_locs"] = (20 * x).tolist()
+        model.before_replicate([random.Random(4 * stream + i) for i in range(4)])
+        return float(model.replicate()[0]["avg_response_time"])
+
+    return simulated(6, simulate, seed, 80)
+
+
+def pendulum(seed: int) -> Problem:
+    """The cost of 100 steps of swinging up, for four tanh units with 16 weights in [-2, 2]."""
+    import gymnasium
+
+    env = gymnasium.make("Pendulum-v1").unwrapped
+
+    def simulate(x: Tensor, stream: int) -> float:
+        weights = (4 * x.cpu().numpy() - 2).reshape(4, 4)
+        hidden, output = weights[:, :3] / [1, 1, 4], weights[None, :, 3]
+        angle, speed = np.random.default_rng(stream).uniform(-1, 1, 2) + [np.pi, 0]
+        env.state = np.array([angle, speed])
+        state, total = np.array([np.cos(angle), np.sin(angle), speed]), 0.0
+        for _ in range(100):
+            state, reward, *_ = env.step(output @ np.tanh(hidden @ state))
+            total -= float(reward)
+        return total
+
+    return simulated(16, simulate, seed, 60)
 
 
 def half_cheetah(seed: int) -> Problem:
@@ -101,4 +117,4 @@ def half_cheetah(seed: int) -> Problem:
             total += float(reward)
         return -total
 
-    return _simulator(102, simulate, seed, 10)
+    return simulated(102, simulate, seed, 10)

@@ -9,9 +9,9 @@ from scipy.stats import gmean
 from benchmarks import constrained, hosts
 from benchmarks.coverage import KINDS
 from benchmarks.methods.ablations import ABLATIONS
-from benchmarks.problems import SET_ASIDE, SUITE, TUNING
+from benchmarks.problems import BUDGET, SET_ASIDE, SUITE, TUNING
 from benchmarks.report.markdown import table
-from benchmarks.scores import BUDGET, OURS, Scores, with_interval
+from benchmarks.scores import OURS, Scores, with_interval
 from benchmarks.table import read_cases, read_runs
 
 SHORT = 200

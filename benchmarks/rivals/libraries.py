@@ -69,7 +69,7 @@ def astro_df(trial: Trial) -> None:
     from simopt.problem import Objective, RepResult
     from simopt.solvers.astrodf import ASTRODF
 
-    record, d, top = Record(trial), trial.dim, trial.levels or 10
+    record, d, top = Record(trial), trial.dim, trial.levels.get(0, 10)
     start, spent = record.lowest, trial.calls
 
     def simulate(solution: Any, count: int = 1) -> None:

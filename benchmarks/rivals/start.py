@@ -9,10 +9,12 @@ from botorch_mambo import MamBO
 
 
 def starting_points(trial: Trial) -> Tensor:
-    loop, points = MamBO(trial.bounds, seed=trial.seed), []
-    for request in loop.ask(min(4 + 2 * trial.dim, 30)):
-        points.append(request.x)
-    return torch.stack(points)
+    """Rounding leaves the cube's design in the same cells as ours, but a `Choice` has its own."""
+    size = min(4 + 2 * trial.dim, 30)
+    if trial.categorical:
+        requests = MamBO(**trial.declared_space(), seed=trial.seed).ask(size)
+        return torch.stack([trial.in_cube(request.x) for request in requests])
+    return torch.stack([request.x for request in MamBO(trial.bounds, seed=trial.seed).ask(size)])
 
 
 class Record:
