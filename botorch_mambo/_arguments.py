@@ -59,3 +59,9 @@ def _unwrapped(values: Any) -> Any:
     if isinstance(values, list | tuple):
         return [_unwrapped(value) for value in values]
     return values
+
+
+def read_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` is {value!r}; pass True or False.")
+    return bool(value)

@@ -21,7 +21,13 @@ LAST_WORDS = {
     "own_embedding": "Result: minimum",
     "deadlines": "on fresh streams",
 }
-LAYERS = ["models", "acquisition", "loop", "ax"]
+# Each may import only those before it. The top level's other modules come before all of them.
+LAYERS = """
+_space _readers models acquisition test_functions
+loop._presets loop._config loop._data loop._planning loop._results loop._storage loop._run
+loop._execution loop._mambo loop._minimize loop._loading loop._hosted loop.__init__
+ax optuna plots __init__
+""".split()  # noqa: SIM905
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("tutorials/*.py")))
@@ -61,10 +67,30 @@ def test_importing_survives_the_loss_of_botorch_internals():
     assert python("-c", WITHOUT_BOTORCH_INTERNALS).split() == ["True", "1.5"]
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_imports_run_one_way(layer):
-    above = tuple(f"botorch_mambo.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    for path in (ROOT / "botorch_mambo" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                assert not node.module.startswith(above), path
+def layer_of(module):
+    """Of a dotted name within the package. A file in `loop` must have its place in the list."""
+    first, second, *_ = [*module.split("."), "__init__"]
+    if first == "loop":
+        return LAYERS.index(f"loop.{second if second.startswith('_') else '__init__'}")
+    return LAYERS.index(first) if first in LAYERS else -1
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_one_way():
+    package, upward, count = ROOT / "botorch_mambo", [], 0
+    for path in package.rglob("*.py"):
+        own = layer_of(".".join(path.relative_to(package).with_suffix("").parts))
+        for name in imports_of(path):
+            if name.startswith("botorch_mambo."):
+                count += 1
+                if layer_of(name.removeprefix("botorch_mambo.")) > own:
+                    upward.append((path, name))
+    assert count > 300 and not upward

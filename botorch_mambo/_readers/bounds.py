@@ -1,14 +1,16 @@
 """Reading `bounds`, in the forms that people write."""
 
 from collections.abc import Iterator, Mapping, ValuesView
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import torch
 from scipy.optimize import Bounds
 from torch import Tensor
 
 from botorch_mambo._arguments import as_floats
 from botorch_mambo._readers.tables import find_column, is_frame
+from botorch_mambo._space.box import Box, Ranges
 from botorch_mambo._space.choice import Choice
 
 _LOW = ("low", "lower", "min", "minimum", "lb", "lo", "lower_bound")
@@ -17,16 +19,12 @@ _NAME = ("name", "parameter", "input", "variable")
 _FORMS = "pass a 2 x d array or tensor, a list of (low, high) tuples, or a dict of them by name"
 
 
-class Ranges(NamedTuple):
-    """A `Choice` of k options ranges over their positions, 0 to k - 1."""
-
-    ends: np.ndarray  # 2 x d
-    names: tuple[str, ...] | None = None
-    choices: Mapping[int, Choice] = {}
-    gives_dicts: bool = False
+def read_box(bounds: Any, integer: Any = (), log_scale: Any = ()) -> Box:
+    like = bounds if torch.is_tensor(bounds) else None
+    return Box(_read_ranges(bounds), like, integer, log_scale)
 
 
-def read_bounds(bounds: Any) -> Ranges:
+def _read_ranges(bounds: Any) -> Ranges:
     if is_frame(bounds):
         return _read_frame(bounds)
     if hasattr(bounds, "to_dict"):  # a pandas series of pairs

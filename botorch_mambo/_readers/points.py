@@ -10,6 +10,7 @@ from botorch.exceptions.warnings import BotorchWarning
 
 from botorch_mambo._arguments import as_floats
 from botorch_mambo._limits import check_size
+from botorch_mambo._readers.options import position_of
 from botorch_mambo._readers.tables import (
     Table,
     as_table,
@@ -22,7 +23,7 @@ from botorch_mambo._readers.tables import (
     read_numbers,
 )
 from botorch_mambo._space.box import Box
-from botorch_mambo._space.choice import position_of
+from botorch_mambo._space.space import Space
 
 
 def read_points(name: str, X: Any, box: Box) -> np.ndarray:
@@ -30,6 +31,17 @@ def read_points(name: str, X: Any, box: Box) -> np.ndarray:
     points, _ = read_rows(name, X, box)
     check_points(name, points, box)
     return points
+
+
+def read_starts(x0: Any, space: Space) -> np.ndarray:
+    starts = np.empty((0, space.dim)) if x0 is None else read_points("x0", x0, space.box)
+    if not space.box.contains(starts).all():
+        raise ValueError("`x0` must lie inside `bounds`, with whole numbers where `integer`.")
+    if space.feasible_set is not None:
+        space.feasible_set.require_a_point(hints=starts)
+        if not (held := space.contains(starts)).all():
+            raise ValueError(f"Point {held.argmin()} of `x0` breaks `constraints`; correct it.")
+    return starts
 
 
 def read_rows(name: str, X: Any, box: Box, held: int = 0) -> tuple[np.ndarray, Table]:

@@ -1,7 +1,7 @@
 """Tables with named columns, as pandas holds them and as spreadsheets leave them."""
 
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from botorch_mambo._arguments import as_floats, is_missing
 
 Table = dict[Any, Any]
 
+# The columns of a history's frame that are no input or metric.
+BOOKKEEPING = ("request", "stage", "point", "value", "best", "best_sem")
 _NO_NUMBER = {"", "-", "na", "n/a", "nan", "none", "null", "<na>", "error", "fail", "failed"}
 _SHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 
@@ -56,6 +58,12 @@ def plain_text(text: Any) -> str:
 def label_key(label: Any) -> str:
     """The same for "cost_sem" and "Cost Sem"."""
     return plain_text(label).replace("_", " ")
+
+
+def unused_label(label: str, taken: Collection[str]) -> str:
+    while label in taken:
+        label += "_"
+    return label
 
 
 def find_column(name: str, labels: Iterable[Any], *wanted: str) -> Any:

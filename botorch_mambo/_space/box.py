@@ -2,15 +2,23 @@
 
 from collections.abc import Iterable, Mapping
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_mambo._limits import check_size
-from botorch_mambo._readers.bounds import Ranges, read_bounds
 from botorch_mambo._space.choice import Choice, label_of, option_of
+
+
+class Ranges(NamedTuple):
+    """A `Choice` of k options ranges over their positions, 0 to k - 1."""
+
+    ends: np.ndarray  # 2 x d
+    names: tuple[str, ...] | None = None
+    choices: Mapping[int, Choice] = {}
+    gives_dicts: bool = False
 
 
 class Box:
@@ -52,11 +60,6 @@ class Box:
         self.width = self._straighten(self.high + 0.5 * self.discrete) - self._start
         counts = np.where(self.categorical, self.high + 1, 1).astype(int)
         self.column_inputs = np.repeat(np.arange(self.dim), counts)
-
-    @classmethod
-    def of(cls, bounds: Any, integer: Any = (), log_scale: Any = ()) -> "Box":
-        like = bounds if torch.is_tensor(bounds) else None
-        return cls(read_bounds(bounds), like, integer, log_scale)
 
     @classmethod
     def described(cls, settings: Mapping[str, Any]) -> "Box":

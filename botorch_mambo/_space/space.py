@@ -7,7 +7,7 @@ from scipy.stats.qmc import LatinHypercube
 from torch import Tensor
 
 from botorch_mambo._space.box import Box
-from botorch_mambo._space.constraints.feasible_set import Region
+from botorch_mambo._space.constraints.feasible_set import FeasibleSet
 from botorch_mambo._space.constraints.walk import spread
 
 _REJECTION_ROUNDS = 40
@@ -19,7 +19,7 @@ class Space:
     The cube has a column for each free input, and for a `Choice` one for each option.
 
     Attributes:
-        region: The constraints, if there are any.
+        feasible_set: The constraints, if there are any.
         unit_inputs: The input that each unit column belongs to.
         unit_integer, unit_one_hot: Masks of the unit columns.
         unit_steps: The distance between an integer column's values, and 0 for other columns.
@@ -32,7 +32,7 @@ class Space:
         unconstrained = constraints is None or (
             isinstance(constraints, list | tuple) and not constraints
         )
-        self.region = None if unconstrained else Region(box, constraints)
+        self.feasible_set = None if unconstrained else FeasibleSet(box, constraints)
         self._kept = box.free[box.column_inputs]
         self.unit_inputs = inputs = box.column_inputs[self._kept]
         self.unit_dim = len(inputs)
@@ -63,24 +63,28 @@ class Space:
     def from_unit(self, unit: Tensor) -> np.ndarray:
         """Points that can be evaluated, at or near the rows of `unit`."""
         wanted = self._unrounded(unit)
-        return self.box.rounded(wanted) if self.region is None else self.region.repair(wanted)
+        return (
+            self.box.rounded(wanted)
+            if self.feasible_set is None
+            else self.feasible_set.repair(wanted)
+        )
 
     def snap(self, unit: Tensor) -> Tensor:
         """Move the rows to where they can be evaluated. What needs no move is left as it is."""
         unit = unit.clamp(0, 1)
-        if self.region is None and not self.box.discrete.any():
+        if self.feasible_set is None and not self.box.discrete.any():
             return unit
         wanted = self._unrounded(unit)
         rounded = self.box.rounded(wanted)
-        X = rounded if self.region is None else self.region.repair(wanted)
+        X = rounded if self.feasible_set is None else self.feasible_set.repair(wanted)
         moved = (self.box.discrete | (rounded != X))[:, self.unit_inputs]
         return self.to_unit(X).where(self.tensor(moved) > 0, unit)
 
     def contains(self, X: np.ndarray) -> np.ndarray:
         """Which of `n x d` points may be evaluated, and so may be the answer."""
         inside = self.box.contains(X)
-        if self.region is not None:
-            inside[inside] = self.region.holds(X[inside])
+        if self.feasible_set is not None:
+            inside[inside] = self.feasible_set.holds(X[inside])
         return inside
 
     def agrees_with_fixed(self, X: np.ndarray) -> np.ndarray:
@@ -89,7 +93,7 @@ class Space:
 
     def design(self, n: int, seed: int) -> np.ndarray:
         """`n` well-spread points that can be evaluated: a Latin hypercube, constraints allowing."""
-        box, region = self.box, self.region
+        box, feasible_set = self.box, self.feasible_set
         sampler = LatinHypercube(int(box.free.sum()), seed=seed)
 
         def draw() -> np.ndarray:
@@ -97,13 +101,13 @@ class Space:
             shares[:, box.free] = sampler.random(n)
             return box.at(shares)
 
-        if region is None or not n:
+        if feasible_set is None or not n:
             return box.rounded(draw())
         kept = np.empty((0, self.dim))
         for _ in range(_REJECTION_ROUNDS):
             X = box.rounded(draw())
-            kept = np.concatenate([kept, X[region.holds(X, strictly=True)]])
+            kept = np.concatenate([kept, X[feasible_set.holds(X, strictly=True)]])
             if len(kept) >= n:
                 return kept[:n]
-        walked = spread(region, draw()[len(kept) :], np.random.default_rng(seed))
+        walked = spread(feasible_set, draw()[len(kept) :], np.random.default_rng(seed))
         return np.concatenate([kept, walked])

@@ -10,8 +10,9 @@ from ax.core.experiment import Experiment
 from ax.core.parameter import ChoiceParameter, DerivedParameter, FixedParameter, RangeParameter
 from ax.core.trial_status import TrialStatus
 
+from botorch_mambo._readers.options import position_of
 from botorch_mambo._readers.outcomes import Outcome, read_estimate
-from botorch_mambo._space.choice import Choice, position_of
+from botorch_mambo._space.choice import Choice
 from botorch_mambo.loop._hosted import Input, Problem, Trial
 
 Weights = Sequence[tuple[str, float]]

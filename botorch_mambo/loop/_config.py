@@ -1,20 +1,26 @@
-"""The loop's options, checked in one place."""
+"""The problem and the options of a run, checked once and then read by every part of the loop."""
 
 import math
+import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 
-from botorch_mambo._arguments import check_choice, check_count
-from botorch_mambo._limits import MAX_ROWS
+from botorch_mambo._arguments import check_choice, check_count, read_flag
+from botorch_mambo._limits import MAX_ROWS, check_size
+from botorch_mambo._readers.bounds import read_box
+from botorch_mambo._readers.outcomes import Goal
+from botorch_mambo._readers.points import read_starts
+from botorch_mambo._space.space import Space
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition
 from botorch_mambo.acquisition._allocation import ALLOCATIONS, Allocation
+from botorch_mambo.loop._presets import PRESETS
 from botorch_mambo.models import AggregatedEmbeddedGP
-from botorch_mambo.models._view import PRESETS
 
+SIGNS = {"minimize": 1, "maximize": -1}
 _MODEL_OPTIONS = (
     "embedding",
     "partition",
@@ -28,34 +34,73 @@ _MODEL_OPTIONS = (
 _LEAST_POINTS = 4
 
 
-@dataclass(frozen=True)
-class Options:
-    preset: str
-    budget: int | None
-    replications: int
-    floor: float
-    acquisition: Acquisition
-    allocation: Allocation | None
-    refit_every: int | None
-    model_options: dict[str, Any]
+class Config:
+    """The options are those of `MamBO`, with the preset's values in place of `None`.
+
+    Attributes:
+        seed: Drawn afresh if none was given; `has_own_seed` says which.
+        starts: The points of `x0`, `n x d`.
+        design_size: The number of initial points, the `starts` among them.
+        changeable: The options that may differ when a run is resumed, as they were given.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        goal: Goal,
+        direction: str = "minimize",
+        seed: int | None = None,
+        preset: str = "adaptive",
+        *,
+        starts: np.ndarray | None = None,
+        initial_points: int | None = None,
+        common_seeds: bool = False,
+        **changeable: Any,
+    ) -> None:
+        check_choice("direction", direction, SIGNS)
+        check_choice("preset", preset, PRESETS)
+        if seed is not None:
+            check_count("seed", seed, 0)
+        self.space, self.goal, self.direction, self.preset = space, goal, direction, PRESETS[preset]
+        self.has_own_seed = seed is not None
+        self.seed = secrets.randbits(32) if seed is None else int(seed)
+        self.common_seeds = read_flag("common_seeds", common_seeds)
+        self.starts = np.empty((0, space.dim)) if starts is None else starts
+        self.changeable = changeable
+        self._take_changeable(**changeable)
+        self.initial_points, self.design_size = initial_points, self._design_size(initial_points)
+        check_size("budget", self.budget or self.design_size, space.dim, space.like)
 
     @classmethod
-    def of(
+    def read(
         cls,
-        preset: str,
-        budget: int | None,
-        replications: int | None,
-        floor: float | None,
-        acquisition: str | Acquisition,
-        allocation: str | Allocation | None,
-        refit_every: int | None,
-        model_options: Mapping[str, Any] | None,
-    ) -> "Options":
-        check_choice("preset", preset, PRESETS)
-        paper = preset == "paper"
-        replications = (3 if paper else 1) if replications is None else replications
+        bounds: Any,
+        *,
+        integer: Any,
+        log_scale: Any,
+        constraints: Any,
+        metric: str | None,
+        limits: Mapping[str, Any] | None,
+        x0: Any,
+        **options: Any,
+    ) -> "Config":
+        """From the arguments of `MamBO`, in the forms that users write."""
+        space = Space(read_box(bounds, integer, log_scale), constraints)
+        return cls(space, Goal.of(metric, limits), starts=read_starts(x0, space), **options)
+
+    def _take_changeable(
+        self,
+        budget: int | None = None,
+        replications: int | None = None,
+        floor: float | None = None,
+        acquisition: str | Acquisition = "log_ei",
+        allocation: str | Allocation | None = "ocba",
+        refit_every: int | None = None,
+        model_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        replications = self.preset.replications if replications is None else replications
         check_count("replications", replications, 1)
-        floor = 0.1 * paper if floor is None else floor
+        floor = self.preset.floor if floor is None else floor
         if not isinstance(floor, Real) or not 0 <= floor < math.inf:
             raise ValueError(f"`floor` is {floor!r}; pass a number, zero or more.")
         if budget is not None:
@@ -67,41 +112,38 @@ class Options:
         check_choice("acquisition", acquisition, ACQUISITIONS, custom=True)
         if allocation is not None:
             check_choice("allocation", allocation, ALLOCATIONS, custom=True)
-        model_options = dict(model_options or {})
-        for name in model_options:
-            check_choice("model_options", name, _MODEL_OPTIONS)
-        # The model checks its own options; let it do so before any call is spent.
-        probe = torch.eye(2, dtype=torch.double, device="cpu")
-        plain = {name: value for name, value in model_options.items() if _is_plain(value)}
-        AggregatedEmbeddedGP(probe, probe[:, :1], preset=preset, seed=0, **plain)
-        return cls(
-            preset,
-            None if budget is None else int(budget),
-            int(replications),
-            float(floor),
-            ACQUISITIONS[acquisition] if isinstance(acquisition, str) else acquisition,
-            ALLOCATIONS[allocation] if isinstance(allocation, str) else allocation,
-            refit_every,
-            model_options,
+        self.budget = None if budget is None else int(budget)
+        self.replications, self.floor = int(replications), float(floor)
+        self.refit_every = refit_every
+        self.acquisition = (
+            ACQUISITIONS[acquisition] if isinstance(acquisition, str) else acquisition
         )
+        self.allocation = ALLOCATIONS[allocation] if isinstance(allocation, str) else allocation
+        self.model_options = _checked_model_options(model_options, self.preset.name)
 
-    @property
-    def adaptive(self) -> bool:
-        return self.preset == "adaptive"
-
-    def design_size(self, wanted: int | None, d: int, starts: int) -> int:
-        """The number of initial points, the user's `starts` among them."""
+    def _design_size(self, wanted: int | None) -> int:
         affordable = math.inf if self.budget is None else self.budget // self.replications
         if wanted is None:
-            usual = min(4 + 2 * d, 30) if self.adaptive else 20
+            usual = self.preset.initial_points(int(self.space.box.free.sum()))
             wanted = int(min(usual, max(2, affordable / 3)))
         check_count("initial_points", wanted, 2)
-        if max(wanted, starts) > affordable:
+        if (size := int(max(wanted, len(self.starts)))) > affordable:
             raise ValueError(
-                f"`budget` is {self.budget}, too small for {max(wanted, starts)} initial points "
+                f"`budget` is {self.budget}, too small for {size} initial points "
                 f"with {self.replications} replications; raise it, or lower `initial_points`."
             )
-        return int(max(wanted, starts))
+        return size
+
+
+def _checked_model_options(given: Mapping[str, Any] | None, preset: str) -> dict[str, Any]:
+    options = dict(given or {})
+    for name in options:
+        check_choice("model_options", name, _MODEL_OPTIONS)
+    # The model checks its own options; let it do so before any call is spent.
+    probe = torch.eye(2, dtype=torch.double, device="cpu")
+    plain = {name: value for name, value in options.items() if _is_plain(value)}
+    AggregatedEmbeddedGP(probe, probe[:, :1], preset=preset, seed=0, **plain)
+    return options
 
 
 def _is_plain(value: Any) -> bool:

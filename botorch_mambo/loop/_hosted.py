@@ -18,13 +18,14 @@ import torch
 from botorch.exceptions.warnings import BotorchWarning
 from scipy.optimize import LinearConstraint
 
-from botorch_mambo._readers.bounds import Ranges
 from botorch_mambo._readers.outcomes import Goal, Outcome
-from botorch_mambo._space.box import Box
+from botorch_mambo._space.box import Box, Ranges
 from botorch_mambo._space.choice import Choice
 from botorch_mambo._space.space import Space
+from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import ADDED, ALLOCATION, INITIAL, SEARCH, Order
-from botorch_mambo.loop._run import Run, Setup
+from botorch_mambo.loop._presets import PRESETS
+from botorch_mambo.loop._run import Run
 
 FORMAT_VERSION = 1
 _UNREADABLE = (
@@ -99,22 +100,21 @@ def _new_run(problem: Problem, settings: Settings) -> Run:
     )
     space = Space(box, [LinearConstraint([row], low, high) for row, low, high in problem.linear])
     goal = Goal.of("objective", {name: (low, high) for name, low, high in problem.limits})
-    search: dict[str, Any] = {
-        "preset": settings.preset,
-        "budget": None,
+    size, preset = settings.initial_points, PRESETS[settings.preset]
+    if size is None and preset.sizes_design_by_inputs:
+        size = min(preset.initial_points(box.dim), _MOST_INITIAL_POINTS)
+    config = Config(
+        space,
+        goal,
+        problem.direction,
+        settings.seed,
+        settings.preset,
+        initial_points=size,
         # A trial may be many runs already, so no preset makes every point take several.
-        "replications": 1,
-        "floor": 0,
-        "acquisition": "log_ei",
-        "allocation": "ocba",
-        "refit_every": None,
-        "model_options": {},
-    }
-    starts = np.empty((0, box.dim))
-    seed, size = settings.seed, settings.initial_points
-    if size is None and settings.preset == "adaptive":
-        size = min(4 + 2 * box.dim, _MOST_INITIAL_POINTS)
-    return Run(Setup(space, goal, problem.direction, seed, False, starts, size, search), None, None)
+        replications=1,
+        floor=0,
+    )
+    return Run(config)
 
 
 class HostedLoop:

@@ -11,20 +11,12 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from botorch_mambo._readers.outcomes import Goal
 from botorch_mambo._space.box import Box
 from botorch_mambo._space.space import Space
+from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._results.result import Result
-from botorch_mambo.loop._run import Run, Setup
+from botorch_mambo.loop._run import Run
 from botorch_mambo.loop._storage.run_file import read_tables, resolve
+from botorch_mambo.loop._storage.settings import is_own
 from botorch_mambo.loop._storage.store import Stored, decode
-
-_DEFAULTS: dict[str, Any] = {
-    "budget": None,
-    "replications": None,
-    "floor": None,
-    "acquisition": "log_ei",
-    "allocation": "ocba",
-    "refit_every": None,
-    "model_options": {},
-}
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -37,46 +29,41 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     if stored is None:
         raise RuntimeError(f"There is no result yet: {path} holds no run.")
     settings = stored.settings
-    setup = Setup(
+    config = Config(
         _space_of(stored),
         Goal.of(settings["metric"], settings["limits"]),
         settings["direction"],
         settings["seed"],
-        settings["common_seeds"],
-        np.empty((0, len(settings["bounds"][0]))),
-        None,
-        _search_of(settings),
+        settings["preset"],
+        common_seeds=settings["common_seeds"],
+        **_options_of(settings),
     )
     if not settings["options"]:  # Format 1 does not say which model its state belongs to.
         try:
-            return Run(setup, None, stored).result()
+            return Run(config, None, stored).result()
         except (RuntimeError, ValueError):
             stored = stored._replace(state=None)
-    return Run(setup, None, stored).result()
+    return Run(config, None, stored).result()
 
 
-def _is_own(value: Any) -> bool:
-    """Whether a described option holds a function or an object, which the file cannot."""
-    return any(map(_is_own, value)) if isinstance(value, list) else isinstance(value, dict)
-
-
-def _search_of(settings: dict[str, Any]) -> dict[str, Any]:
+def _options_of(settings: dict[str, Any]) -> dict[str, Any]:
     described = dict(settings["options"])
     model = described.pop("model_options", {})
-    if own := [name for name, value in model.items() if _is_own(value)]:
+    if own := [name for name, value in model.items() if is_own(value)]:
         warnings.warn(
             f"The run has its own {own} in `model_options`, which its file cannot hold. This "
             "result uses the preset's instead.",
             BotorchWarning,
             stacklevel=3,
         )
-    search = _DEFAULTS | {name: value for name, value in described.items() if not _is_own(value)}
+    described.pop("preset", None)  # Format 2 has it twice.
+    options = {name: value for name, value in described.items() if not is_own(value)}
     kept = {
         name: tuple(value) if isinstance(value, list) and name != "embedding" else value
         for name, value in model.items()
         if name not in own
     }
-    return search | {"preset": settings["preset"], "model_options": kept}
+    return options | {"model_options": kept}
 
 
 def _space_of(stored: Stored) -> Space:
@@ -95,6 +82,6 @@ def _space_of(stored: Stored) -> Space:
         known = {x.tobytes() for x in feasible}
         constraints.append(NonlinearConstraint(lambda x: x.tobytes() in known, 1, np.inf))
     space = Space(box, constraints)
-    if space.region is not None and len(feasible):
-        space.region.require_a_point(hints=feasible)
+    if space.feasible_set is not None and len(feasible):
+        space.feasible_set.require_a_point(hints=feasible)
     return space

@@ -6,19 +6,15 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
 
-import numpy as np
-
-from botorch_mambo._arguments import check_choice, check_count
-from botorch_mambo._readers.outcomes import Goal, read_told
-from botorch_mambo._readers.points import read_points
-from botorch_mambo._space.box import Box
-from botorch_mambo._space.space import Space
+from botorch_mambo._arguments import check_count
+from botorch_mambo._readers.outcomes import read_told
 from botorch_mambo.acquisition._acquisitions import Acquisition
 from botorch_mambo.acquisition._allocation import Allocation
+from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._results.result import Result
-from botorch_mambo.loop._run import Run, Setup
+from botorch_mambo.loop._run import Run
 from botorch_mambo.loop._storage.run_file import resolve
-from botorch_mambo.loop._storage.store import SIGNS, Storage
+from botorch_mambo.loop._storage.store import Storage
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,35 +81,12 @@ class MamBO:
         refit_every: int | None = None,
         model_options: Mapping[str, Any] | None = None,
     ) -> None:
-        check_choice("direction", direction, SIGNS)
-        if seed is not None:
-            check_count("seed", seed, 0)
-        if not isinstance(common_seeds, bool | np.bool_):
-            raise TypeError(f"`common_seeds` is {common_seeds!r}; pass True or False.")
-        space = Space(Box.of(bounds, integer, log_scale), constraints)
-        search = {
-            "preset": preset,
-            "budget": budget,
-            "replications": replications,
-            "floor": floor,
-            "acquisition": acquisition,
-            "allocation": allocation,
-            "refit_every": refit_every,
-            "model_options": dict(model_options or {}),
-        }
-        setup = Setup(
-            space,
-            Goal.of(metric, limits),
-            direction,
-            None if seed is None else int(seed),
-            bool(common_seeds),
-            _read_starts(x0, space),
-            initial_points,
-            search,
-        )
+        options = dict(locals())
+        del options["self"], options["storage"]
+        config = Config.read(**options)
         file = None if storage is None else Storage(resolve(storage))
         try:
-            self._run = Run(setup, file, None if file is None else file.read())
+            self._run = Run(config, file, None if file is None else file.read())
         except BaseException:
             if file is not None:
                 file.close()
@@ -189,14 +162,3 @@ class OpenLoop(MamBO):
     @property
     def run(self) -> Run:
         return self._run
-
-
-def _read_starts(x0: Any, space: Space) -> np.ndarray:
-    starts = np.empty((0, space.dim)) if x0 is None else read_points("x0", x0, space.box)
-    if not space.box.contains(starts).all():
-        raise ValueError("`x0` must lie inside `bounds`, with whole numbers where `integer`.")
-    if space.region is not None:
-        space.region.require_a_point(hints=starts)
-        if not (held := space.contains(starts)).all():
-            raise ValueError(f"Point {held.argmin()} of `x0` breaks `constraints`; correct it.")
-    return starts

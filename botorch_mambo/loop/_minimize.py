@@ -18,7 +18,7 @@ from botorch_mambo.acquisition._acquisitions import Acquisition
 from botorch_mambo.acquisition._allocation import Allocation
 from botorch_mambo.loop._execution.executors import workers_of
 from botorch_mambo.loop._execution.parallel import Dispatcher
-from botorch_mambo.loop._execution.serial import Runner
+from botorch_mambo.loop._execution.runner import Runner
 from botorch_mambo.loop._execution.task import takes_seed
 from botorch_mambo.loop._mambo import OpenLoop
 from botorch_mambo.loop._results.history import Evaluation

@@ -7,7 +7,7 @@ from scipy import sparse, stats
 from scipy.optimize import LinearConstraint, NonlinearConstraint, minimize
 
 from botorch_mambo import Choice, MamBO
-from botorch_mambo._space.box import Box
+from botorch_mambo._readers.bounds import read_box
 from botorch_mambo._space.space import Space
 from tests.helpers import BOX, bowl, points, run
 
@@ -17,29 +17,29 @@ WEIGHTS = np.random.default_rng(0).integers(3, 40, D)
 MARGINS = np.vstack([np.kron(np.eye(10), np.ones(10)), np.kron(np.ones(10), np.eye(10))])
 SWITCHES = np.hstack([-np.eye(50), np.eye(50)])
 REGIONS = {
-    "budget": (Box.of(CUBE), [LinearConstraint(ONES, ub=10)]),
-    "simplex": (Box.of(CUBE), [LinearConstraint(ONES, 1, 1)]),
-    "two halves": (Box.of(CUBE), [LinearConstraint(ONES, ub=7), LinearConstraint(ONES, lb=7)]),
-    "ordered": (Box.of(CUBE), [LinearConstraint(np.diff(np.eye(D), axis=0), lb=0)]),
-    "float32": (Box.of(torch.tensor(CUBE).float().T), [LinearConstraint(ONES, ub=1)]),
-    "log": (Box.of([(1e-6, 1e3)] * D, log_scale=ALL), [LinearConstraint(ONES, 50, 50)]),
-    "knapsack": (Box.of([(0, 9)] * D, ALL), [LinearConstraint(WEIGHTS, 2001, 2001)]),
-    "few of many": (Box.of(CUBE, ALL), [LinearConstraint(ONES, ub=3)]),
-    "assignment": (Box.of(CUBE, ALL), [LinearConstraint(sparse.csr_array(MARGINS), 1, 1)]),
+    "budget": (read_box(CUBE), [LinearConstraint(ONES, ub=10)]),
+    "simplex": (read_box(CUBE), [LinearConstraint(ONES, 1, 1)]),
+    "two halves": (read_box(CUBE), [LinearConstraint(ONES, ub=7), LinearConstraint(ONES, lb=7)]),
+    "ordered": (read_box(CUBE), [LinearConstraint(np.diff(np.eye(D), axis=0), lb=0)]),
+    "float32": (read_box(torch.tensor(CUBE).float().T), [LinearConstraint(ONES, ub=1)]),
+    "log": (read_box([(1e-6, 1e3)] * D, log_scale=ALL), [LinearConstraint(ONES, 50, 50)]),
+    "knapsack": (read_box([(0, 9)] * D, ALL), [LinearConstraint(WEIGHTS, 2001, 2001)]),
+    "few of many": (read_box(CUBE, ALL), [LinearConstraint(ONES, ub=3)]),
+    "assignment": (read_box(CUBE, ALL), [LinearConstraint(sparse.csr_array(MARGINS), 1, 1)]),
     "switches": (
-        Box.of(CUBE, range(50)),
+        read_box(CUBE, range(50)),
         [LinearConstraint(SWITCHES, ub=0), LinearConstraint(np.arange(D) < 50, ub=10)],
     ),
     "ball in a plane": (
-        Box.of(CUBE),
+        read_box(CUBE),
         [NonlinearConstraint(lambda x: x @ x, 0, 5), LinearConstraint(ONES, 20, 20)],
     ),
-    "sphere": (Box.of(CUBE), [NonlinearConstraint(lambda x: ((x - 0.5) ** 2).sum(), 1, 1)]),
+    "sphere": (read_box(CUBE), [NonlinearConstraint(lambda x: ((x - 0.5) ** 2).sum(), 1, 1)]),
     "whole ball": (
-        Box.of([(0, 20)] * D, ALL),
+        read_box([(0, 20)] * D, ALL),
         [NonlinearConstraint(lambda x: x @ x, -np.inf, 2000, jac=lambda x: 2 * x)],
     ),
-    "yes or no": (Box.of(CUBE), [NonlinearConstraint(lambda x: x[0] + x[1] < 0.3, 1, 1)]),
+    "yes or no": (read_box(CUBE), [NonlinearConstraint(lambda x: x[0] + x[1] < 0.3, 1, 1)]),
 }
 
 
@@ -68,7 +68,7 @@ def test_snapping_finds_the_nearest_point(seed, rows, with_equality):
     A, inside, wanted = rng.normal(size=(rows, 6)), rng.random(6), rng.random(6)
     low = np.where(np.arange(rows) < with_equality, A @ inside, -np.inf)
     constraint = LinearConstraint(A, low, A @ inside)
-    found = Space(Box.of([(0, 1)] * 6), constraint).from_unit(torch.tensor(wanted[None]))[0]
+    found = Space(read_box([(0, 1)] * 6), constraint).from_unit(torch.tensor(wanted[None]))[0]
     apart = [LinearConstraint(A[i], low[i], A[i] @ inside) for i in range(rows)]
     reference = minimize(
         lambda x: ((x - wanted) ** 2).sum(),
@@ -81,7 +81,7 @@ def test_snapping_finds_the_nearest_point(seed, rows, with_equality):
 
 
 def test_a_curved_boundary_is_met_near_the_nearest_point_and_feasible_points_stay():
-    space = Space(Box.of([(0, 1)] * 4), NonlinearConstraint(lambda x: x @ x, -np.inf, 1))
+    space = Space(read_box([(0, 1)] * 4), NonlinearConstraint(lambda x: x @ x, -np.inf, 1))
     unit = points(100, 4)
     snapped, lengths = space.snap(unit), unit.norm(dim=1, keepdim=True)
     inside = lengths[:, 0] <= 1
@@ -98,7 +98,7 @@ def test_few_of_many_keeps_the_most_wanted():
 
 @pytest.mark.parametrize(("low", "others"), [(1, D - 1), (0, D)])
 def test_the_design_is_even_over_a_simplex(low, others):
-    X = Space(Box.of(CUBE), LinearConstraint(ONES, low, 1)).design(30, seed=0)
+    X = Space(read_box(CUBE), LinearConstraint(ONES, low, 1)).design(30, seed=0)
     assert stats.kstest(X.ravel(), stats.beta(1, others).cdf).statistic < 0.04
 
 
@@ -113,7 +113,7 @@ def test_a_tiny_region_is_found_through_x0():
 def test_no_call_is_made_outside():
     constraints = [LinearConstraint([1, 1, 1], 1, 1), NonlinearConstraint(np.prod, 0.01, np.inf)]
     result = run(bowl, budget=18, constraints=constraints)
-    assert_feasible(np.array([e.x for e in result.history]), Box.of(BOX), constraints)
+    assert_feasible(np.array([e.x for e in result.history]), read_box(BOX), constraints)
 
 
 def test_added_points_outside_are_never_the_answer():

@@ -181,7 +181,7 @@ def test_a_slow_objective_is_remembered_as_slow(path, monkeypatch):
 
     run(budget=6, storage=path)
     assert not is_slow()
-    monkeypatch.setattr("botorch_mambo.loop._execution.serial._SLOW_SECONDS", 0)
+    monkeypatch.setattr("botorch_mambo.loop._execution.runner._SLOW_SECONDS", 0)
     run(budget=10, storage=path)
     assert is_slow()
 

@@ -10,7 +10,7 @@ from botorch.exceptions import BotorchWarning
 from scipy.optimize import Bounds
 
 from botorch_mambo import Choice, MamBO
-from botorch_mambo._space.box import Box
+from botorch_mambo._readers.bounds import read_box
 from botorch_mambo._space.space import Space
 from botorch_mambo.loop._mambo import OpenLoop
 from tests.helpers import BOX, points, run
@@ -65,7 +65,7 @@ def test_the_model_has_a_column_for_each_option(named_result):
 
 def test_the_cube_hides_the_encoding():
     bounds = {"fixed": (2, 2), "only": Choice("a"), **NAMED}
-    space = Space(Box.of(bounds, **KINDS))
+    space = Space(read_box(bounds, **KINDS))
     assert space.unit_dim == 5 and space.one_hot_groups[0].tolist() == [2, 3, 4]
     assert space.unit_integer.tolist() == [False, True, False, False, False]
     assert space.unit_steps == pytest.approx([0, 1 / 40, 0, 0, 0])
@@ -94,7 +94,7 @@ def test_the_cube_hides_the_encoding():
     ],
 )
 def test_forms_of_bounds(bounds, names):
-    box = Box.of(bounds)
+    box = read_box(bounds)
     assert (box.low.tolist(), box.high.tolist()) == ([0, 10], [1, 20])
     x = box.for_user(box.low)
     assert "".join(x) == names if names else isinstance(x, np.ndarray)

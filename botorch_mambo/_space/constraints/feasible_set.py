@@ -9,9 +9,9 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.spatial.distance import cdist
 
 from botorch_mambo._space.box import Box
+from botorch_mambo._space.constraints.functions import read_constraints
 from botorch_mambo._space.constraints.projection import Rows, project
 from botorch_mambo._space.constraints.rounding import Rounding
-from botorch_mambo._space.constraints.rules import read_constraints
 
 _LINEARISATIONS = 24
 _FRESH_SLOPES_EVERY = 6
@@ -22,7 +22,7 @@ _CHUNK_ENTRIES = 4_000_000
 _INFEASIBLE = 2  # a status of `milp`
 
 
-class Region:
+class FeasibleSet:
     """Works on points in the user's units."""
 
     def __init__(self, box: Box, constraints: Any) -> None:

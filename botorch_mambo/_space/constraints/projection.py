@@ -63,41 +63,41 @@ def project(
 def _shortest_move(rows: Rows, down: np.ndarray, up: np.ndarray) -> np.ndarray:
     """Damped Newton steps on the dual, which has a variable for each row and none for the box."""
 
-    def evaluate(rows: Rows, prices: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...]:
-        pull = -_times(rows.slopes.swapaxes(1, 2), prices)
+    def evaluate(rows: Rows, multipliers: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...]:
+        pull = -_times(rows.slopes.swapaxes(1, 2), multipliers)
         move = pull.clip(down[points], up[points])
         left = rows.moved(move).excess
-        return move, move == pull, left, (move**2).sum(1) / 2 + (prices * left).sum(1)
+        return move, move == pull, left, (move**2).sum(1) / 2 + (multipliers * left).sum(1)
 
     points = np.arange(len(down))
-    prices, damping = np.zeros_like(rows.excess), np.full(len(down), 1e-4)
+    multipliers, damping = np.zeros_like(rows.excess), np.full(len(down), 1e-4)
     # The dual passes the longest move in the box only if no move meets the rows.
     ceiling = np.maximum(down**2, up**2).sum(1) / 2
-    move, loose, left, dual = evaluate(rows, prices, points)
+    move, loose, left, dual = evaluate(rows, multipliers, points)
     for _ in range(_NEWTON_STEPS):
-        own, price, rest = rows.of(points), prices[points], left[points]
+        own, current, rest = rows.of(points), multipliers[points], left[points]
         met = np.where(
             own.equal, np.abs(rest) <= 1e-4 * own.margin + 1e-16, rest <= 1.001 * own.margin
         )
-        tight = own.equal | (price == 0) | (rest >= -1e-6)
+        tight = own.equal | (current == 0) | (rest >= -1e-6)
         going = ~(met & tight).all(1) & (dual[points] <= ceiling[points])
         if not going.any():
             break
-        points, own, price, rest = points[going], own.of(going), price[going], rest[going]
-        trial = price + _newton_step(own, price, rest, loose[points], damping[points])
+        points, own, current, rest = points[going], own.of(going), current[going], rest[going]
+        trial = current + _newton_step(own, current, rest, loose[points], damping[points])
         trial = np.where(own.equal, trial, trial.clip(0))
         found = evaluate(own, trial, points)
         better = found[-1] >= dual[points] * (1 - 1e-12)
-        for kept, new in zip((prices, move, loose, left, dual), (trial, *found), strict=True):
+        for kept, new in zip((multipliers, move, loose, left, dual), (trial, *found), strict=True):
             kept[points[better]] = new[better]
         damping[points] = (damping[points] * np.where(better, 0.1, 30)).clip(_LEAST_DAMPING)
     return move
 
 
 def _newton_step(
-    rows: Rows, prices: np.ndarray, left: np.ndarray, loose: np.ndarray, damping: np.ndarray
+    rows: Rows, multipliers: np.ndarray, left: np.ndarray, loose: np.ndarray, damping: np.ndarray
 ) -> np.ndarray:
-    working = rows.equal | (prices > 0) | (left > 0)
+    working = rows.equal | (multipliers > 0) | (left > 0)
     # Each point solves for its own working rows, which are often few of the many.
     chosen = np.argsort(~working, axis=1, kind="stable")[:, : working.sum(1).max()]
     used = np.take_along_axis(working, chosen, 1)
@@ -105,6 +105,6 @@ def _newton_step(
     slopes = rows.slopes[owner, chosen] * used[..., None] * loose[:, None]
     curvature = slopes @ slopes.swapaxes(1, 2) + damping[:, None, None] * np.eye(used.shape[1])
     gradient = np.take_along_axis(left, chosen, 1) * used
-    step = np.zeros_like(prices)
+    step = np.zeros_like(multipliers)
     np.put_along_axis(step, chosen, np.linalg.solve(curvature, gradient[..., None])[..., 0], 1)
     return step

@@ -3,41 +3,43 @@
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from botorch_mambo._space.constraints.feasible_set import Region
+from botorch_mambo._space.constraints.feasible_set import FeasibleSet
 
 _STEPS = 2500
 _SHRINKS = 8
 
 
-def spread(region: Region, drawn: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def spread(
+    feasible_set: FeasibleSet, drawn: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
     """Feasible points, by a hit-and-run walk from near each of those `drawn` from the box."""
-    box = region.box
-    X = region.repair(drawn)
-    if region.equal[len(region.linear.matrix) :].any():
+    box = feasible_set.box
+    X = feasible_set.repair(drawn)
+    if feasible_set.equal[len(feasible_set.linear.matrix) :].any():
         return X  # No straight line stays on a curved surface.
     # Projections pile up in corners, where a walk can hardly move.
-    inward = np.where(box.ordered, (X + region.anchors.mean(0)) / 2, X)
-    X = np.where(_on_curved_side(region, inward)[:, None], inward, X)
+    inward = np.where(box.ordered, (X + feasible_set.anchors.mean(0)) / 2, X)
+    X = np.where(_on_curved_side(feasible_set, inward)[:, None], inward, X)
     for _ in range(int(np.clip(_STEPS // box.dim, 3, 60))):
-        for inputs, direction in _directions(region, generator):
-            _slide(region, X, inputs, direction, generator)
+        for inputs, direction in _directions(feasible_set, generator):
+            _slide(feasible_set, X, inputs, direction, generator)
     # Rounding at random keeps each sum on average; to the nearest, many small values all give 0.
     rounded = np.floor(X + generator.random(X.shape)) + generator.uniform(-0.4, 0.4, X.shape)
-    return region.repair(np.where(box.integer, rounded.clip(box.low, box.high), X))
+    return feasible_set.repair(np.where(box.integer, rounded.clip(box.low, box.high), X))
 
 
-def _on_curved_side(region: Region, X: np.ndarray) -> np.ndarray:
+def _on_curved_side(feasible_set: FeasibleSet, X: np.ndarray) -> np.ndarray:
     held = np.ones(len(X), dtype=bool)
-    for each in region.nonlinear:
-        held &= (each.excess(region.box.rounded(X)) <= 0).all(1)
+    for each in feasible_set.nonlinear:
+        held &= (each.excess(feasible_set.box.rounded(X)) <= 0).all(1)
     return held
 
 
 def _directions(
-    region: Region, generator: np.random.Generator
+    feasible_set: FeasibleSet, generator: np.random.Generator
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each moves one input, and the few that must follow it to keep the equalities."""
-    box, linear = region.box, region.linear
+    box, linear = feasible_set.box, feasible_set.linear
     inputs = generator.permutation(np.flatnonzero(box.ordered))
     equalities = linear.matrix[linear.sides.equal][:, inputs]
     if not equalities.any():
@@ -58,14 +60,14 @@ def _directions(
 
 
 def _slide(
-    region: Region,
+    feasible_set: FeasibleSet,
     X: np.ndarray,
     inputs: np.ndarray,
     direction: np.ndarray,
     generator: np.random.Generator,
 ) -> None:
     """Move each point along its chord, by slice sampling from the density even in the unit cube."""
-    box, linear = region.box, region.linear
+    box, linear = feasible_set.box, feasible_set.linear
     here, open_rows = X[:, inputs], ~linear.sides.equal
     room = np.hstack([box.high[inputs] - here, here - box.low[inputs]])
     room = np.hstack([room, -linear.excess(X)[:, open_rows]]).clip(0)
@@ -80,7 +82,7 @@ def _slide(
         moved = here[points] + length[:, None] * direction
         trial[:, inputs] = moved.clip(box.low[inputs], box.high[inputs])
         taken = np.log(trial[:, logged]).sum(1) <= ceiling[points]
-        taken &= _on_curved_side(region, trial)
+        taken &= _on_curved_side(feasible_set, trial)
         X[points[taken]] = trial[taken]
         points, length = points[~taken], length[~taken]
         if not len(points):

@@ -223,3 +223,7 @@ class Ledger:
     def committed(self) -> int:
         """The calls asked for, whether answered or not. Added data is not among them."""
         return self._asked.total() - self._asked[ADDED]
+
+    def remaining(self, budget: int | None) -> float:
+        """The calls of a budget that have not been asked for."""
+        return np.inf if budget is None else max(0, budget - self.committed)

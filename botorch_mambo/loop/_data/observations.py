@@ -143,4 +143,4 @@ def domain_of(ledger: Ledger, space: Space, at: np.ndarray) -> Domain:
 
     steps = space.tensor(np.where(space.unit_one_hot, 1, space.steps_at(at)))
     choices = [torch.as_tensor(columns, device=device) for columns in space.one_hot_groups]
-    return Domain(steps, choices, space.snap, is_new, space.region is not None)
+    return Domain(steps, choices, space.snap, is_new, space.feasible_set is not None)

@@ -7,8 +7,8 @@ from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from contextlib import suppress
 
 from botorch_mambo.loop._execution.executors import Workers
-from botorch_mambo.loop._execution.pending_calls import Flights
-from botorch_mambo.loop._execution.serial import Job, Runner
+from botorch_mambo.loop._execution.pending_calls import PendingCalls
+from botorch_mambo.loop._execution.runner import Job, Runner
 from botorch_mambo.loop._execution.task import Finished
 from botorch_mambo.loop._run import Plan
 
@@ -25,8 +25,8 @@ class Dispatcher:
 
     def __init__(self, runner: Runner, workers: Workers) -> None:
         self._runner, self._run, self._workers = runner, runner.run, workers
-        self._flights = Flights(workers, runner.task_of, runner.call_timeout)
-        self._thinker = ThreadPoolExecutor(1, "planner")
+        self._pending = PendingCalls(workers, runner.task_of, runner.call_timeout)
+        self._planner_thread = ThreadPoolExecutor(1, "planner")
         self._planning: Future[Plan] | None = None
         self._plan_started = 0.0
         self._plan_seconds: deque[float] = deque([0.0], maxlen=30)
@@ -37,39 +37,39 @@ class Dispatcher:
             self._workers.prepare()
             self._runner.enqueue(self._run.unissued())
             while self._advance():
-                self._flights.wait(_POLL_SECONDS)
+                self._pending.wait(_POLL_SECONDS)
         except KeyboardInterrupt:
             self._keep_ended()
             raise
         except BaseException:
-            self._wait_for_flights()
+            self._wait_for_pending()
             raise
         finally:
-            self._flights.abandon()
+            self._pending.abandon()
             self._workers.close()
             self._drop_plan()
 
     def _advance(self) -> bool:
         """Do all that can be done now, and say whether there is more to wait for."""
-        runner, flights = self._runner, self._flights
-        flights.collect(runner.finish, resend=runner.stop_reason is None)
+        runner, pending = self._runner, self._pending
+        pending.collect(runner.finish, resend=runner.stop_reason is None)
         if self._planning is not None and self._planning.done():
             self._take_plan(self._planning)
         if self._run.storage is not None and self._run.storage.is_behind:
             self._run.save()
-        if not runner.may_start() and not flights:
+        if not runner.may_start() and not pending:
             return False
         self._workers.check()
         if runner.stop_reason is not None:
             return self._workers.vacant_seconds < _VACANCY_SECONDS
-        capacity = flights.capacity()
-        while runner.queue and len(flights) < capacity and runner.may_start():
-            flights.send(runner.take())
-        lacking = capacity - len(flights) + self._reserve(capacity) - len(runner.queue)
+        capacity = pending.capacity()
+        while runner.queue and len(pending) < capacity and runner.may_start():
+            pending.send(runner.take())
+        lacking = capacity - len(pending) + self._reserve(capacity) - len(runner.queue)
         has_news = self._nothing_at != len(self._run.ledger.calls)
         if self._planning is None and lacking > 0 and has_news and self._run.remaining:
             self._start_plan(max(lacking, runner.batch_size()))
-        return bool(flights or runner.queue) or self._planning is not None
+        return bool(pending or runner.queue) or self._planning is not None
 
     def _reserve(self, capacity: int) -> int:
         """The calls to have ready, so that no worker waits for a plan.
@@ -89,8 +89,8 @@ class Dispatcher:
     def _start_plan(self, q: int) -> None:
         self._run.ledger.freeze()
         self._plan_started = time.monotonic()
-        self._planning = self._thinker.submit(self._run.plan, q)
-        self._planning.add_done_callback(lambda _: self._flights.news.set())
+        self._planning = self._planner_thread.submit(self._run.plan, q)
+        self._planning.add_done_callback(lambda _: self._pending.news.set())
 
     def _take_plan(self, planning: Future[Plan]) -> None:
         seen, self._planning = len(self._run.ledger.calls), None
@@ -102,7 +102,7 @@ class Dispatcher:
 
     def _drop_plan(self) -> None:
         """Let a plan under way end, since the result needs the planner. Nothing of it is stored."""
-        self._thinker.shutdown()
+        self._planner_thread.shutdown()
         self._run.ledger.thaw()
 
     def _store_quietly(self, job: Job, finished: Finished) -> None:
@@ -111,16 +111,16 @@ class Dispatcher:
 
     def _keep_ended(self) -> None:
         """Store the value of every call that has ended, whatever the others raised."""
-        for _ in range(len(self._flights)):
+        for _ in range(len(self._pending)):
             with suppress(BaseException):
-                self._flights.collect(self._store_quietly, resend=False)
+                self._pending.collect(self._store_quietly, resend=False)
                 return
 
-    def _wait_for_flights(self) -> None:
+    def _wait_for_pending(self) -> None:
         """Keep the values of the calls in flight, for as long as any can still arrive."""
         with suppress(BrokenExecutor):
             self._keep_ended()
-            while self._flights and self._workers.vacant_seconds < _VACANCY_SECONDS:
+            while self._pending and self._workers.vacant_seconds < _VACANCY_SECONDS:
                 self._workers.check()
-                self._flights.wait(_POLL_SECONDS)
+                self._pending.wait(_POLL_SECONDS)
                 self._keep_ended()

@@ -19,25 +19,25 @@ _GRACE_SECONDS = 10.0
 
 
 @dataclass
-class _Flight(Generic[Job]):
+class _Pending(Generic[Job]):
     job: Job
     attempt: int
     started: float | None = None
 
 
-class Flights(Generic[Job]):
+class PendingCalls(Generic[Job]):
     """`task_of` makes a job's task, afresh for each attempt."""
 
     def __init__(
         self, workers: Workers, task_of: Callable[[Job], Task], timeout: float | None
     ) -> None:
         self._workers, self._task_of, self._timeout = workers, task_of, timeout
-        self._flying: dict[Future, _Flight[Job]] = {}
+        self._calls: dict[Future, _Pending[Job]] = {}
         self._stuck: list[Future] = []
         self.news = threading.Event()
 
     def __len__(self) -> int:
-        return len(self._flying)
+        return len(self._calls)
 
     def capacity(self) -> int:
         """How many calls should be in flight, given the workers that hung calls still hold."""
@@ -51,7 +51,7 @@ class Flights(Generic[Job]):
 
     def send(self, job: Job, attempt: int = 1) -> None:
         future = self._workers.executor.submit(self._task_of(job))
-        self._flying[future] = _Flight(job, attempt)
+        self._calls[future] = _Pending(job, attempt)
         future.add_done_callback(lambda _: self.news.set())
 
     def wait(self, seconds: float) -> None:
@@ -61,18 +61,18 @@ class Flights(Generic[Job]):
 
     def collect(self, keep: Callable[[Job, Finished], None], resend: bool = True) -> None:
         """Hand `keep` the calls that have ended. An error leaves the others for the next time."""
-        for future, flight in list(self._flying.items()):
+        for future, call in list(self._calls.items()):
             if future.done():
                 error = CancelledError() if future.cancelled() else future.exception()
                 if error is None:
                     self._hand_over(future, Finished(*future.result()), keep)
                     continue
-                del self._flying[future]
+                del self._calls[future]
                 if not self._workers.lost(error):
                     raise error
                 if resend:
-                    self._send_again(flight, error)
-            elif self._timeout is not None and self._is_stuck(future, flight, self._timeout):
+                    self._send_again(call, error)
+            elif self._timeout is not None and self._is_stuck(future, call, self._timeout):
                 self._stuck.append(future)
                 self._hand_over(
                     future, Finished(None, timed_out(self._timeout), self._timeout), keep
@@ -83,32 +83,32 @@ class Flights(Generic[Job]):
     ) -> None:
         # After Ctrl-C in the middle of `keep`, the call is still here to be handed over again.
         try:
-            keep(self._flying[future].job, finished)
+            keep(self._calls[future].job, finished)
         except Exception:
-            del self._flying[future]
+            del self._calls[future]
             raise
-        del self._flying[future]
+        del self._calls[future]
 
-    def _send_again(self, flight: _Flight[Job], error: BaseException) -> None:
+    def _send_again(self, call: _Pending[Job], error: BaseException) -> None:
         self._workers.check()
-        if flight.attempt == _ATTEMPTS:
+        if call.attempt == _ATTEMPTS:
             raise BrokenExecutor(
                 f"One call was cancelled, or lost its worker, {_ATTEMPTS} times. If the objective "
                 "ends its process at this point, see docs/long-runs.md."
             ) from error
-        self.send(flight.job, flight.attempt + 1)
+        self.send(call.job, call.attempt + 1)
 
-    def _is_stuck(self, future: Future, flight: _Flight[Job], timeout: float) -> bool:
+    def _is_stuck(self, future: Future, call: _Pending[Job], timeout: float) -> bool:
         """A worker times its own call, unless compiled code keeps it from running any Python."""
-        if flight.started is None and self._workers.has_started(future):
-            flight.started = time.monotonic()
+        if call.started is None and self._workers.has_started(future):
+            call.started = time.monotonic()
         # A process pool calls a task running while it may still wait for one whole call.
         limit = 2 * timeout + _GRACE_SECONDS
-        return flight.started is not None and time.monotonic() - flight.started > limit
+        return call.started is not None and time.monotonic() - call.started > limit
 
     def abandon(self) -> None:
         """Cancel what is in flight, on a thread: with a lost scheduler it would never return."""
-        futures, self._flying = list(self._flying), {}
+        futures, self._calls = list(self._calls), {}
 
         def cancel() -> None:
             for future in futures:

@@ -6,6 +6,7 @@ import numpy as np
 
 from botorch_mambo._random import derive_seed
 from botorch_mambo._space.space import Space
+from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import Ledger
 
 _DIAGONAL_FROM = 12
@@ -14,14 +15,13 @@ _LEVELS = (0.5, 0.25, 0.75)
 _FURTHER = (1.25, 1.5, 1.75)
 
 
-def starting_design(
-    space: Space, size: int, starts: np.ndarray, seed: int, adaptive: bool
-) -> np.ndarray:
-    """The user's `starts`, a Latin hypercube and, if `adaptive`, points on the box's diagonal."""
+def starting_design(config: Config) -> np.ndarray:
+    """The user's starts, the preset's points on the box's diagonal, and a Latin hypercube."""
+    space, size, starts = config.space, config.design_size, config.starts
     # Inputs of one kind often share an effect, but their mean is 0.5 at all other points.
     many = min(space.unit_dim, size) >= _DIAGONAL_FROM
-    diagonal = _diagonal(space, _LEVELS[: adaptive * (3 if many else 1)])
-    spread = space.design(max(0, size - len(starts) - len(diagonal)), derive_seed(seed, 1))
+    diagonal = _diagonal(space, _LEVELS[: config.preset.starts_on_diagonal * (3 if many else 1)])
+    spread = space.design(max(0, size - len(starts) - len(diagonal)), derive_seed(config.seed, 1))
     return np.concatenate([starts, diagonal, spread])[:size]
 
 

@@ -7,13 +7,11 @@ import numpy as np
 from torch import Generator, Tensor
 
 from botorch_mambo import _random
-from botorch_mambo._readers.outcomes import Goal
-from botorch_mambo._space.space import Space
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS
 from botorch_mambo.acquisition._evidence import Domain
 from botorch_mambo.acquisition._global import LEADERS, GlobalSearch
 from botorch_mambo.acquisition._search import Assessment, Search, entries_under
-from botorch_mambo.loop._config import Options
+from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import ADDED, Ledger
 from botorch_mambo.loop._data.observations import Observations, domain_of, observe
 from botorch_mambo.loop._planning.fallbacks import NUMERICAL_FAILURES, fall_back
@@ -39,12 +37,10 @@ class View(NamedTuple):
 class Guide:
     """Its state changes only in `adopt` and `propose`, so a look at the result alters nothing."""
 
-    def __init__(
-        self, ledger: Ledger, space: Space, options: Options, goal: Goal, seed: int
-    ) -> None:
-        self._ledger, self._space, self._options = ledger, space, options
-        self._goal, self._seed = goal, seed
-        self.surrogate = Surrogate(ledger, space, options, goal, seed)
+    def __init__(self, ledger: Ledger, config: Config) -> None:
+        self._ledger, self._space, self._config = ledger, config.space, config
+        self._goal, self._seed = config.goal, config.seed
+        self.surrogate = Surrogate(ledger, config)
         self.search: Search | None = None
 
     def state(self) -> dict[str, np.ndarray] | None:
@@ -62,7 +58,7 @@ class Guide:
     def view(self) -> View:
         ledger, space = self._ledger, self._space
         seen = observe(ledger, space, self._goal)
-        if not self._options.adaptive:
+        if not self._config.preset.searches_locally:
             ranking = rank_by_sample_mean(ledger, seen, self.surrogate.current().warp)
             return View(seen, domain_of(ledger, space, space.box.low), ranking, None)
         search = self.search or Search.starting(self._first_centre(seen), seen.evidence)
@@ -79,7 +75,7 @@ class Guide:
 
     def _horizon(self) -> int | None:
         """The number of calls that the ledger will hold in the end."""
-        budget, ledger = self._options.budget, self._ledger
+        budget, ledger = self._config.budget, self._ledger
         return None if budget is None else budget + ledger.count(ADDED)
 
     def _first_centre(self, seen: Observations) -> Tensor:
@@ -101,7 +97,7 @@ class Guide:
 
     def propose(self, view: View, q: int, open_calls: float, generator: Generator) -> Tensor:
         """`q` new points of the unit cube."""
-        evidence, budget = view.seen.evidence, self._options.budget
+        evidence, budget = view.seen.evidence, self._config.budget
 
         def explore(count: int, pending: Tensor) -> Tensor:
             search = self._global_search(view, generator)
@@ -136,15 +132,15 @@ class Guide:
         return points
 
     def _global_search(self, view: View, generator: Generator) -> GlobalSearch:
-        space, ranking, options = self._space, view.ranking, self._options
+        space, ranking, config = self._space, view.ranking, self._config
         fit = self.surrogate.current()
         self.surrogate.keep(fit)
         model = ModelView(self.surrogate.updated(fit))
         leaders = _random.uniform(generator, space.like, 1, space.unit_dim)
         if len(ranking.points):
             leaders = space.to_unit(self._ledger.rows(ranking.points[:LEADERS]))
-        if options.adaptive:
-            noise = model.nugget + fit.pooled / options.replications
+        if config.preset.searches_locally:
+            noise = model.nugget + fit.pooled / config.replications
             # Polishing is the local search's job, so only a clear gain is of interest here.
             best_f = (
                 model.mean(leaders).max()
@@ -153,6 +149,6 @@ class Guide:
             )
         else:
             summary = self.surrogate.summary(fit)
-            noise = model.nugget + summary.pooled / options.replications
+            noise = model.nugget + summary.pooled / config.replications
             best_f = space.tensor(-np.nanmin(summary.means))
-        return GlobalSearch(model.model, options.acquisition, leaders, best_f, noise)
+        return GlobalSearch(model.model, config.acquisition, leaders, best_f, noise)

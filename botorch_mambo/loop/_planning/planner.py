@@ -11,11 +11,9 @@ from torch import Generator
 
 from botorch_mambo import _random
 from botorch_mambo._autograd import outside_inference_mode
-from botorch_mambo._readers.outcomes import Goal
-from botorch_mambo._space.space import Space
 from botorch_mambo._threads import own_threads
 from botorch_mambo.acquisition._local.search import round_size
-from botorch_mambo.loop._config import Options
+from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import (
     ADDED,
     ALLOCATION,
@@ -26,47 +24,32 @@ from botorch_mambo.loop._data.ledger import (
     Step,
 )
 from botorch_mambo.loop._planning import replication
+from botorch_mambo.loop._planning.common_seeds import with_common_seeds
 from botorch_mambo.loop._planning.design import further_along_diagonal, starting_design
 from botorch_mambo.loop._planning.guide import Guide, View
-from botorch_mambo.loop._planning.streams import with_streams
 
-_NOISE_PROBES = 3
 _OPENING_BATCH = 4
 
 
 class Planner:
-    def __init__(
-        self,
-        ledger: Ledger,
-        space: Space,
-        options: Options,
-        seed: int,
-        design_size: int,
-        starts: np.ndarray,
-        goal: Goal,
-        common_seeds: bool,
-    ) -> None:
-        self.ledger, self.space, self.options, self.seed = ledger, space, options, seed
-        self.goal, self.common_seeds = goal, common_seeds
-        self.design_size, self._starts = design_size, starts
-        self.guide = Guide(ledger, space, options, goal, seed)
+    def __init__(self, ledger: Ledger, config: Config) -> None:
+        self.ledger, self.config, self.space = ledger, config, config.space
+        self.guide = Guide(ledger, config)
 
     @cached_property
     def _design(self) -> np.ndarray:
-        adaptive = self.options.adaptive
-        return starting_design(self.space, self.design_size, self._starts, self.seed, adaptive)
+        return starting_design(self.config)
 
     @property
     def remaining(self) -> float:
-        budget = self.options.budget
-        return np.inf if budget is None else max(0, budget - self.ledger.committed)
+        return self.ledger.remaining(self.config.budget)
 
     def batch_size(self, slow: bool) -> int:
         """Once one point is a small part of the data, a search may as well give several."""
-        if slow or not self.options.adaptive:
+        if slow or not self.config.preset.asks_in_batches:
             return 1
         # The search should begin with all that the start has to tell.
-        if opening := len(self._opening_steps(self.design_size)):
+        if opening := len(self._opening_steps(self.config.design_size)):
             return min(opening, _OPENING_BATCH)
         n = len(self.ledger.points)
         return min(max(min(round_size(self.space.unit_dim), 1 + n // 10), n // 100), 100)
@@ -84,7 +67,7 @@ class Planner:
             return self._plan(q)
 
     def _plan(self, q: int) -> tuple[list[Step], tuple[float, float]]:
-        generator = _random.make_generator(self.seed, 2, len(self.ledger.orders))
+        generator = _random.make_generator(self.config.seed, 2, len(self.ledger.orders))
         steps, best = self._opening_steps(q), (np.nan, np.nan)
         left, q = self.remaining - sum(step.replications for step in steps), q - len(steps)
         if q and left and self._can_model():
@@ -93,55 +76,60 @@ class Planner:
             steps, best = steps + self._guided_steps(view, q, left, generator), view.ranking.best
         elif q and left:
             unit = _random.uniform(generator, self.space.like, q, self.space.unit_dim)
-            more = [Step(x, self.options.replications, INITIAL) for x in self.space.from_unit(unit)]
+            more = [Step(x, self.config.replications, INITIAL) for x in self.space.from_unit(unit)]
             steps += _within(more, left)
-        if self.common_seeds:
-            steps = with_streams(steps, self.ledger, self.options.replications)
+        if self.config.common_seeds:
+            steps = with_common_seeds(steps, self.ledger, self.config.replications)
         return steps, best
 
     def _can_model(self) -> bool:
         answered = {self.ledger.orders[call.order].point for call in self.ledger.calls[:1000]}
         enough = (
-            len(answered) >= self.design_size // 2 or len(self.ledger.calls) >= self.design_size
+            len(answered) >= self.config.design_size // 2
+            or len(self.ledger.calls) >= self.config.design_size
         )
         return enough and self.ledger.has_values
 
     def _opening_steps(self, q: int) -> list[Step]:
         """The next design points. Added data stands in for all but the user's own starts."""
-        orders, options = self.ledger.orders, self.options
+        orders, config = self.ledger.orders, self.config
         issued = sum(order.stage == INITIAL for order in orders)
         added = len({order.point for order in orders if order.stage == ADDED})
-        end = min(issued + q, max(len(self._starts), self.design_size - added))
+        end = min(issued + q, max(len(config.starts), self.config.design_size - added))
         # A few repeats tell noise from signal from the first fit on.
-        probes = min(_NOISE_PROBES, self.design_size // 3) if options.adaptive else 0
+        probes = min(config.preset.repeated_initial_points, config.design_size // 3)
         steps = [
-            Step(self._design[i], max(options.replications, 2 * (i < probes)), INITIAL)
+            Step(self._design[i], max(config.replications, 2 * (i < probes)), INITIAL)
             for i in range(issued, end)
         ]
-        if options.adaptive and len(steps) < q and self.remaining > 2 * self.design_size:
+        if (
+            config.preset.starts_on_diagonal
+            and len(steps) < q
+            and self.remaining > 2 * self.config.design_size
+        ):
             further = further_along_diagonal(self.ledger, self.space)[: q - len(steps)]
-            steps += [Step(x, options.replications, SEARCH) for x in further]
+            steps += [Step(x, config.replications, SEARCH) for x in further]
         return _within(steps, self.remaining)
 
     def _guided_steps(self, view: View, q: int, left: float, generator: Generator) -> list[Step]:
-        ledger, options, ranking = self.ledger, self.options, view.ranking
+        ledger, config, ranking = self.ledger, self.config, view.ranking
 
         def new_points(count: int, open_calls: float, each: int) -> list[Step]:
             unit = self.guide.propose(view, count, open_calls / each, generator)
             return [Step(x, each, SEARCH) for x in self.space.from_unit(unit)]
 
         if not len(ranking.points):  # Nothing that may be the answer has a value yet.
-            return _within(new_points(int(min(q, left)), left, options.replications), left)
-        choosing, confirming = replication.closing_calls(options, ranking)
+            return _within(new_points(int(min(q, left)), left, config.replications), left)
+        choosing, confirming = replication.closing_calls(config, ranking)
         if left <= confirming:
             return [Step(ledger.points[ranking.points[0]], int(left), CONFIRMATION)]
         open_calls = left - choosing - confirming
-        affordable = max(0, open_calls // options.replications if open_calls < np.inf else q + 1)
+        affordable = max(0, open_calls // config.replications if open_calls < np.inf else q + 1)
         # The last new point is the centre, once all others have had their say.
-        held_back = int(options.adaptive and affordable > 1)
+        held_back = int(config.preset.searches_locally and affordable > 1)
         q = int(min(q, affordable - held_back))
         while True:  # A new point is taken only if every point can then meet the floor.
-            lacking, each = replication.floor_shortfall(ledger, options, q)
+            lacking, each = replication.floor_shortfall(ledger, config, q)
             if not q or lacking.sum() + q * each <= open_calls:
                 break
             q -= 1
@@ -154,17 +142,15 @@ class Planner:
 
     def _replications(self, view: View, q: int, spare: float, choosing: int) -> Counter[int]:
         """Up to `spare` calls by point: checks of doubtful values first, then OCBA's."""
-        ledger, options, checks = self.ledger, self.options, []
-        if view.assessment is not None and options.allocation is not None:
+        ledger, config, checks = self.ledger, self.config, []
+        if view.assessment is not None and config.allocation is not None:
             checks = replication.points_to_check(ledger, view.seen, view.assessment)
             checks = checks[: int(min(spare, len(checks)))]
         wanted = (
-            replication.routine_calls(ledger, options, view.ranking, q) if q else choosing // 3 + 1
+            replication.routine_calls(ledger, config, view.ranking, q) if q else choosing // 3 + 1
         )
         calls = int(max(0, min(spare, wanted) - len(checks)))
-        return Counter(checks) + Counter(
-            replication.share_out(ledger, options, view.ranking, calls)
-        )
+        return Counter(checks) + Counter(replication.share_out(ledger, config, view.ranking, calls))
 
 
 def _within(steps: list[Step], calls: float) -> list[Step]:

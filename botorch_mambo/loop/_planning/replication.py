@@ -8,12 +8,11 @@ import numpy as np
 from botorch_mambo._arguments import as_floats
 from botorch_mambo.acquisition._allocation import allocate_equally, replication_floor
 from botorch_mambo.acquisition._search import Assessment
-from botorch_mambo.loop._config import Options
+from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import ALLOCATION, Ledger
 from botorch_mambo.loop._data.observations import Observations
 from botorch_mambo.loop._planning.ranking import Ranking
 
-_CONTENDERS = 10
 _ROUTINE_SHARE = 0.015
 _CHECKING_SHARE = 0.05
 _SURPRISING = 3.5
@@ -22,26 +21,26 @@ _DOUBTFUL = 0.1, 0.9
 _MAX_CLOSING_CALLS = 100
 
 
-def closing_calls(options: Options, ranking: Ranking) -> tuple[int, int]:
+def closing_calls(config: Config, ranking: Ranking) -> tuple[int, int]:
     """The last calls of a budget: some to choose among the leaders, then some to measure one."""
-    if options.budget is None or not options.adaptive or ranking.is_noise_free:
+    if config.budget is None or not config.preset.measures_answer or ranking.is_noise_free:
         return 0, 0
-    share = min(options.budget // 70, _MAX_CLOSING_CALLS)
-    return share * (options.allocation is not None), max(share, min(4, options.budget // 5))
+    share = min(config.budget // 70, _MAX_CLOSING_CALLS)
+    return share * (config.allocation is not None), max(share, min(4, config.budget // 5))
 
 
-def floor_shortfall(ledger: Ledger, options: Options, new_points: int) -> tuple[np.ndarray, int]:
+def floor_shortfall(ledger: Ledger, config: Config, new_points: int) -> tuple[np.ndarray, int]:
     """What each point lacks of the floor once `new_points` join, and what each of those needs."""
     counts = ledger.ordered_counts()
-    floor = replication_floor(len(counts) + new_points, options.floor)
-    return np.maximum(floor - counts, 0), max(floor, options.replications)
+    floor = replication_floor(len(counts) + new_points, config.floor)
+    return np.maximum(floor - counts, 0), max(floor, config.replications)
 
 
-def routine_calls(ledger: Ledger, options: Options, ranking: Ranking, q: int) -> int:
+def routine_calls(ledger: Ledger, config: Config, ranking: Ranking, q: int) -> int:
     """The replications, beyond the floor, that go with `q` new points."""
-    if options.allocation is None or not len(ranking.points):
+    if config.allocation is None or not len(ranking.points):
         return 0
-    if not options.adaptive:
+    if not config.preset.replicates_sparingly:
         return q
     made = ledger.count(ALLOCATION)
     if ranking.is_noise_free:
@@ -81,27 +80,27 @@ def points_to_check(ledger: Ledger, seen: Observations, assessment: Assessment) 
     return [int(seen.points[row]) for row in dict.fromkeys(rows) if settled[row]]
 
 
-def share_out(ledger: Ledger, options: Options, ranking: Ranking, calls: int) -> dict[int, int]:
+def share_out(ledger: Ledger, config: Config, ranking: Ranking, calls: int) -> dict[int, int]:
     """Extra replications by point."""
     if not calls or not len(ranking.points):
         return {}
-    if options.adaptive and ranking.is_noise_free:
+    if config.preset.replicates_sparingly and ranking.is_noise_free:
         return {int(ranking.points[0]): calls}
     # A better point that may or may not meet the limits is worth settling.
     open_cases = (_DOUBTFUL[0] < ranking.chances) & (ranking.chances < _DOUBTFUL[1])
     open_cases &= ranking.means[:, 0] <= ranking.means[0, 0]
     settling = (calls + ledger.count(ALLOCATION) % 2) // 2 * bool(open_cases.any())
-    shares = Counter(_allocated(ledger, options, ranking, calls - settling))
+    shares = Counter(_allocated(ledger, config, ranking, calls - settling))
     shares[int(ranking.points[(ranking.chances * open_cases).argmax()])] += settling
     return +shares
 
 
-def _allocated(ledger: Ledger, options: Options, ranking: Ranking, calls: int) -> dict[int, int]:
+def _allocated(ledger: Ledger, config: Config, ranking: Ranking, calls: int) -> dict[int, int]:
     if not calls:
         return {}
     top = np.flatnonzero(ranking.chances >= ranking.chances[0] / 2)
-    top = top[:_CONTENDERS] if options.adaptive else top
-    points, allocation = ranking.points[top], options.allocation or allocate_equally
+    top = top[: config.preset.contenders]
+    points, allocation = ranking.points[top], config.allocation or allocate_equally
     counts = ledger.ordered_counts()[points]
     means, variances = ranking.means[top, 0], ranking.variances[top]
     extra = as_floats("allocation", allocation(means, variances, counts, calls))

@@ -11,8 +11,7 @@ from torch import Tensor
 
 from botorch_mambo._random import derive_seed
 from botorch_mambo._readers.outcomes import Goal
-from botorch_mambo._space.space import Space
-from botorch_mambo.loop._config import Options
+from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import ADDED, INITIAL, Ledger
 from botorch_mambo.loop._data.observations import cleaned, unit_of
 from botorch_mambo.loop._data.targets import Summary, Warp
@@ -20,7 +19,6 @@ from botorch_mambo.loop._planning.fallbacks import NUMERICAL_FAILURES, fall_back
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._view import ModelView
 
-_GROWTH = 0.1
 _UNTHINNED = 500
 _SCALING_CALLS = 30
 
@@ -44,11 +42,9 @@ class Fit:
 class Surrogate:
     """`fit` changes only in `keep`, so that looking at a result never alters a run."""
 
-    def __init__(
-        self, ledger: Ledger, space: Space, options: Options, goal: Goal, seed: int
-    ) -> None:
-        self._ledger, self._space, self._options, self._seed = ledger, space, options, seed
-        self._goal = goal
+    def __init__(self, ledger: Ledger, config: Config) -> None:
+        self._ledger, self._space, self._config = ledger, config.space, config
+        self._goal, self._seed = config.goal, config.seed
         self.fit: Fit | None = None
         self._latest: Fit | None = None
 
@@ -62,7 +58,7 @@ class Surrogate:
     def _calls(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The point and the value to learn of each of the first calls."""
         points, values = self._ledger.columns(slice(count))
-        if self._options.adaptive:
+        if self._config.preset.robust_targets:
             values, unit, _ = cleaned(points, values)
             values = values * unit
         if self._goal.limited:
@@ -73,41 +69,41 @@ class Surrogate:
 
     def _kept(self, points: np.ndarray) -> np.ndarray:
         """A long search says much the same again and again, so ever fewer of its points count."""
-        if not self._options.adaptive or len(points) <= _UNTHINNED:
+        if not self._config.preset.thins_data or len(points) <= _UNTHINNED:
             return np.ones(len(points), dtype=bool)
         given = self._ledger.in_stages(ADDED, INITIAL)[: len(points)]
         age = np.cumsum(~np.isin(np.arange(points.max() + 1), points[given]))[points]
         return given | (age % np.ceil(np.maximum(age / _UNTHINNED, 1) ** 1.5) == 0)
 
     def _unfitted(self, calls: int) -> Fit:
-        adaptive, tensor = self._options.adaptive, self._space.tensor
+        robust, tensor = self._config.preset.robust_targets, self._space.tensor
         points, values = self._calls(calls)
         valid, spread_out = ~np.isnan(values), self._ledger.in_stages(ADDED, INITIAL)[:calls]
-        warp = Warp.of(values[valid], values[valid & spread_out], bends=adaptive)
+        warp = Warp.of(values[valid], values[valid & spread_out], bends=robust)
         kept = self._kept(points) | (values == np.nanmin(values))
         summary = warp.bent(Summary.of(points[kept], warp(values[kept])))
         worst = float(np.nanmax(summary.means))
         span = worst - float(np.nanmin(summary.means))
         if not span:  # Failures must still look worse than the one value seen.
             worst, span = worst + 1, 1.0
-        y, noise = summary.rows(summary.variances(shrink=adaptive), worst, span)
+        y, noise = summary.rows(summary.variances(shrink=robust), worst, span)
         X = self._ledger.rows(summary.points)
         noise = noise + ~self._space.agrees_with_fixed(X) * y.var()
         model = AggregatedEmbeddedGP(
             self._space.to_unit(X),
             tensor(-y[:, None]),
-            tensor(noise[:, None]) if adaptive or summary.freedom.any() else None,
+            tensor(noise[:, None]) if robust or summary.freedom.any() else None,
             outcome_transform=None,
-            preset=self._options.preset,
+            preset=self._config.preset.name,
             seed=derive_seed(self._seed, 0, calls),
-            **self._options.model_options,
+            **self._config.model_options,
         )
         return Fit(model, calls, warp, summary.pooled, worst, span)
 
     def _is_stale(self, fit: Fit) -> bool:
-        every = self._options.refit_every
+        every = self._config.refit_every
         if every is None:
-            every = int(_GROWTH * fit.calls) if self._options.adaptive else 1
+            every = int(self._config.preset.refit_growth * fit.calls)
         return len(self._ledger.calls) - fit.calls >= max(every, 1)
 
     def current(self) -> Fit:
@@ -149,7 +145,7 @@ class Surrogate:
     def _is_outgrown(self, fit: Fit) -> bool:
         """Whether so much is new that a fit is better made afresh."""
         enough = min(len(self._ledger.calls) / 1.5, _UNTHINNED / 2)
-        return self._options.adaptive and fit.calls < enough
+        return self._config.preset.refits_afresh and fit.calls < enough
 
     def summary(self, fit: Fit) -> Summary:
         """Of all calls so far, on the fit's scale."""

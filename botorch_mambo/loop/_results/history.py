@@ -1,15 +1,14 @@
 """The calls of a run, as its user sees them."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from botorch_mambo._extras import require
+from botorch_mambo._readers.tables import BOOKKEEPING, unused_label
 from botorch_mambo._space.box import Box
 from botorch_mambo.loop._data.ledger import Call, Ledger
-
-BOOKKEEPING = ("request", "stage", "point", "value", "best", "best_sem")
 
 
 class _Fields(NamedTuple):
@@ -54,10 +53,12 @@ def evaluation_of(call: Call, ledger: Ledger, box: Box, metric: str | None) -> E
     return made
 
 
-def unused_label(label: str, taken: Collection[str]) -> str:
-    while label in taken:
-        label += "_"
-    return label
+def as_earlier_data(X: Any, Y: Any, metric: str | None) -> tuple[Any, Any]:
+    """If `X` is a history, its points and a row of one replication for each; else what came."""
+    if not (isinstance(X, list | tuple) and X and all(isinstance(e, Evaluation) for e in X)):
+        return X, Y
+    returned = [[e.metrics if metric and e.metrics else (e.value, e.sem)] for e in X]
+    return [e.x for e in X], returned if Y is None else Y
 
 
 class History(list[Evaluation]):

@@ -25,7 +25,7 @@ _OFTEN_FAILING = 0.25
 
 @outside_inference_mode()
 def report(planner: Planner) -> Result:
-    ledger, box, goal = planner.ledger, planner.space.box, planner.goal
+    ledger, box, goal = planner.ledger, planner.space.box, planner.config.goal
     if not ledger.has_values:
         raise RuntimeError("There is no result yet: no call has returned a finite value.")
     with own_threads(planner.space.like.device):
@@ -72,9 +72,9 @@ def _model_maker(planner: Planner) -> partial[AggregatedEmbeddedGP]:
         summary = Summary.of(points[valid], ledger.sign * np.minimum(values[valid], ceiling))
     # The search's model is a start only if it has the same columns, and has kept up.
     is_start = fit is not None and box.free.all() and fit.calls > 0.8 * len(values)
-    options = planner.options.model_options | {
-        "preset": planner.options.preset,
-        "seed": planner.seed,
+    options = planner.config.model_options | {
+        "preset": planner.config.preset.name,
+        "seed": planner.config.seed,
     }
     X = [ledger.points[i] for i in summary.points]
     return partial(

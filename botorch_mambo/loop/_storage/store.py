@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from botorch.exceptions.warnings import BotorchWarning
 
+from botorch_mambo.loop._config import SIGNS
 from botorch_mambo.loop._data.ledger import Call, Ledger, Order
 from botorch_mambo.loop._storage.run_file import (
     PATIENCE,
@@ -17,20 +18,8 @@ from botorch_mambo.loop._storage.run_file import (
     Tables,
     refusal,
 )
+from botorch_mambo.loop._storage.settings import upgraded
 
-SIGNS = {"minimize": 1, "maximize": -1}
-_FORMAT_1_SETTINGS: dict[str, Any] = {
-    "names": None,
-    "choices": {},
-    "constraints": None,
-    "metric": None,
-    "limits": {},
-    "common_seeds": False,
-    "points_as": "array",
-    "options": {},
-    "infeasible": [],
-    "slow": False,
-}
 _BRIEF_PATIENCE = 2.0
 
 
@@ -48,7 +37,7 @@ def decode(tables: Tables, path: str) -> Stored | None:
     """The run in these tables; `None` if none has been written."""
     if not tables["settings"]:
         return None
-    settings = _FORMAT_1_SETTINGS | json.loads(tables["settings"][0][0])
+    settings = upgraded(json.loads(tables["settings"][0][0]))
     sign = SIGNS[settings["direction"]]
     ledger = Ledger(sign, len(settings["bounds"][0]), settings["seed"])
     try:

@@ -12,6 +12,7 @@ from botorch_mambo._arguments import as_floats, is_missing
 from botorch_mambo._readers.outcomes import Goal, Outcome, could_be_estimate, read_estimate
 from botorch_mambo._readers.points import check_points, read_rows
 from botorch_mambo._readers.tables import (
+    BOOKKEEPING,
     Table,
     as_table,
     find_column,
@@ -19,17 +20,15 @@ from botorch_mambo._readers.tables import (
     label_key,
     no_such_column,
     read_numbers,
+    unused_label,
 )
 from botorch_mambo._space.box import Box
-from botorch_mambo.loop._results.history import BOOKKEEPING, Evaluation, unused_label
 
 
 def read_data(
     X: Any, Y: Any, box: Box, goal: Goal, held: int
 ) -> list[tuple[np.ndarray, list[Outcome]]]:
     """Each row's point and outcomes. `held` points are already in the loop."""
-    if isinstance(X, list) and X and all(isinstance(call, Evaluation) for call in X):
-        X, Y = [call.x for call in X], ([_returned(call, goal) for call in X] if Y is None else Y)
     points, others = read_rows("X", X, box, held)
     if Y is None or isinstance(Y, str):
         rows = [[outcome] for outcome in _read_columns("X", others, Y, box, goal)]
@@ -54,11 +53,6 @@ def read_data(
         if not failed.all() and not any(name in each.metrics for row in rows for each in row):
             _warn(f"The added data has no {name!r}, so it cannot show that `limits` hold.")
     return [(x, row) for x, row, skip in zip(points, rows, empty, strict=True) if not skip]
-
-
-def _returned(call: Evaluation, goal: Goal) -> list[Any]:
-    """A call of a history, as a row of one replication."""
-    return [call.metrics if goal.metric and call.metrics else (call.value, call.sem)]
 
 
 def _warn(message: str) -> None:

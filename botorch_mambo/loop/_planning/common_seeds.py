@@ -1,11 +1,11 @@
-"""Which common seeds each step gets."""
+"""Common random numbers: which of the shared seeds each step gets."""
 
 from botorch_mambo.loop._data.ledger import CONFIRMATION, INITIAL, Ledger, Step
 
 _POINTS_PER_SEED = 12
 
 
-def with_streams(steps: list[Step], ledger: Ledger, replications: int) -> list[Step]:
+def with_common_seeds(steps: list[Step], ledger: Ledger, replications: int) -> list[Step]:
     """A dozen new points share a seed, which cancels their noise; the next dozen get another.
 
     So no one seed's quirks can be fitted. A repeat gets the seed in use, or the first later one

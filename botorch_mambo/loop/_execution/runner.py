@@ -99,7 +99,7 @@ class Runner:
         if self.callback is not None and self.callback(evaluation):
             self.stop_reason = self.stop_reason or "callback"
         self._failures += bool(np.isnan(call.value))
-        if self._failures >= max(_LEAST_PATIENCE, run.planner.design_size):
+        if self._failures >= max(_LEAST_PATIENCE, run.config.design_size):
             self.require_a_value()
 
     def _note_error(self, finished: Finished) -> None:
