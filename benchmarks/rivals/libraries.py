@@ -9,8 +9,8 @@ from botorch.models import SingleTaskGP
 from botorch.models.model import Model
 from torch import Tensor
 
-from benchmarks.methods.general import optuna_study
-from benchmarks.methods.stock import fit_model, gp_loop
+from benchmarks.rivals.general import optuna_study
+from benchmarks.rivals.stock import fit_model, gp_loop
 from benchmarks.rivals.start import Record, starting_points
 from benchmarks.trial import Trial
 

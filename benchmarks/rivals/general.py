@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from benchmarks.methods.stock import INITIAL_POINTS
+from benchmarks.rivals.stock import INITIAL_POINTS
 from benchmarks.trial import Trial
 
 

@@ -15,7 +15,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from benchmarks.methods.stock import (
+from benchmarks.rivals.stock import (
     INITIAL_POINTS,
     best_by_model,
     initial_design,

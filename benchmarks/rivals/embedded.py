@@ -18,7 +18,7 @@ from linear_operator.operators import DiagLinearOperator
 from scipy.optimize import linprog
 from torch import Tensor
 
-from benchmarks.methods.stock import INITIAL_POINTS, gp_loop, initial_design
+from benchmarks.rivals.stock import INITIAL_POINTS, gp_loop, initial_design
 from benchmarks.trial import Trial
 
 _METRIC_SAMPLES = 25
