@@ -4,10 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from benchmarks.rivals import embedded
 from benchmarks.methods.ours import mambo
-from benchmarks.rivals.stock import fit_model, fit_saas, gp_loop
+from benchmarks.rivals import embedded
 from benchmarks.rivals.replicated_turbo import turbo
+from benchmarks.rivals.stock import fit_model, fit_saas, gp_loop
 from benchmarks.trial import Trial
 from botorch_mambo import AggregatedEmbeddedGP
 

@@ -9,9 +9,10 @@ from scipy.stats import gmean
 from benchmarks import constrained, hosts
 from benchmarks.coverage import KINDS
 from benchmarks.methods.ablations import ABLATIONS
-from benchmarks.problems import BUDGET, SET_ASIDE, SUITE, TUNING
+from benchmarks.problems import BUDGET, SET_ASIDE, SMALL, SUITE, TUNING
 from benchmarks.report.markdown import table
-from benchmarks.scores import OURS, Scores, with_interval
+from benchmarks.rivals import SMALL_RIVALS
+from benchmarks.scores import OURS, SMALL_GROUPS, Scores, with_interval
 from benchmarks.table import read_cases, read_runs
 
 SHORT = 200
@@ -62,6 +63,8 @@ def tables(suite: Scores, results: Path) -> dict[str, str]:
         "summary": suite.summary(),
         "tuning": suite.by_problem(TUNING),
         "set-aside": suite.by_problem(SET_ASIDE),
+        "small-summary": suite.summary(SMALL_GROUPS, SMALL_RIVALS),
+        "small": suite.by_problem(SMALL, SMALL_RIVALS),
         "at-2000": suite.medians(SUITE, [OURS, "cma"], 2000),
         "at-200": suite.medians(SUITE, [OURS, "botorch", "optuna", "plain-gp"], SHORT),
         "serial": suite.medians(SUITE, [OURS, "mambo-serial"], SHORT),

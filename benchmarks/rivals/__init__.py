@@ -1,4 +1,4 @@
-"""The suite's rivals. Each makes one call a point, and begins with our starting points."""
+"""Every other optimiser. Those listed here make one call a point, from our starting points."""
 
 from collections.abc import Callable
 

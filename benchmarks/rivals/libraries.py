@@ -10,8 +10,8 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from benchmarks.rivals.general import optuna_study
-from benchmarks.rivals.stock import fit_model, gp_loop
 from benchmarks.rivals.start import Record, starting_points
+from benchmarks.rivals.stock import fit_model, gp_loop
 from benchmarks.trial import Trial
 
 _REFIT_EVERY = 10

@@ -1,4 +1,7 @@
-"""TuRBO-1 (Eriksson et al., 2019): Thompson sampling in one trust region, with restarts."""
+"""TuRBO-1 for the paper's experiments: BoTorch's GP, on means of replications and their noise.
+
+`turbo` has the same trust region, with a leaner GP that learns the noise of single calls.
+"""
 
 import math
 from functools import partial
@@ -21,6 +24,7 @@ from benchmarks.rivals.stock import (
     initial_design,
     negated_means,
 )
+from benchmarks.rivals.turbo import best_of_each, region, resized
 from benchmarks.trial import Trial
 
 _BATCH = 5
@@ -48,19 +52,14 @@ def fit_local_model(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> SingleTaskGP:
 def _thompson_batch(model: Model, centre: Tensor, length: float, q: int) -> Tensor:
     d = len(centre)
     lengthscales = model.covar_module.base_kernel.lengthscale.detach()[0]
-    half = length / 2 * lengthscales / lengthscales.log().mean().exp()
-    low, high = (centre - half).clamp(0, 1), (centre + half).clamp(0, 1)
+    low, high = region(centre, lengthscales, length)
     count = min(100 * d, 5000)
     moved = low + (high - low) * SobolEngine(d, scramble=True).draw(count).to(centre)
     changed = torch.rand_like(moved) < 20 / d
     changed[torch.arange(count), torch.randint(d, (count,))] |= ~changed.any(1)
     candidates = moved.where(changed, centre)
-    picked: list[int] = []
     with torch.no_grad():
-        for draw in draw_matheron_paths(model, torch.Size([q]))(candidates):
-            draw[picked] = -torch.inf
-            picked.append(int(draw.argmax()))
-    return candidates[picked]
+        return best_of_each(draw_matheron_paths(model, torch.Size([q]))(candidates), candidates)
 
 
 def turbo(trial: Trial, replications: int) -> None:
@@ -83,7 +82,5 @@ def turbo(trial: Trial, replications: int) -> None:
             X = torch.cat([X, _thompson_batch(model, centre, length, q)])
             values += [trial.observe(x, replications) for x in X[-q:]]
             improved = negated_means(values[-q:])[0].max() > Y.max() + 1e-3 * Y.max().abs()
-            streak = max(streak, 0) + 1 if improved else min(streak, 0) - 1
-            if streak in (3, -patience):
-                length, streak = min(2 * length, 1.6) if improved else length / 2, 0
+            length, streak = resized(length, streak, improved, patience)
         earlier.append(leader)

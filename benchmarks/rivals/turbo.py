@@ -47,18 +47,35 @@ def _draws(gp: LeanGP, y: Tensor, X: Tensor, q: int) -> Tensor:
     return (prior((X - 0.5) / gp.lengthscales) + update).T
 
 
-def _batch(gp: LeanGP, gains: Tensor, centre: Tensor, length: float, q: int) -> Tensor:
-    d, count = len(centre), min(100 * len(centre), 5000)
-    half = length / 2 * gp.lengthscales / gp.lengthscales.log().mean().exp()
-    low, high = (centre - half).clamp(0, 1), (centre + half).clamp(0, 1)
-    changed = torch.rand(count, d).to(centre) < 20 / d
-    changed[torch.arange(count), torch.randint(d, (count,))] |= ~changed.any(1)
-    candidates = (low + (high - low) * torch.rand(count, d).to(centre)).where(changed, centre)
+def region(centre: Tensor, lengthscales: Tensor, length: float) -> tuple[Tensor, Tensor]:
+    half = length / 2 * lengthscales / lengthscales.log().mean().exp()
+    return (centre - half).clamp(0, 1), (centre + half).clamp(0, 1)
+
+
+def resized(length: float, streak: int, improved: bool, patience: int) -> tuple[float, int]:
+    """The side doubles after three successes in a row, and halves after `patience` failures."""
+    streak = max(streak, 0) + 1 if improved else min(streak, 0) - 1
+    if streak in (3, -patience):
+        return min(2 * length, 1.6) if improved else length / 2, 0
+    return length, streak
+
+
+def best_of_each(draws: Tensor, candidates: Tensor) -> Tensor:
+    """Each draw's highest candidate that no earlier draw took."""
     picked: list[int] = []
-    for draw in _draws(gp, gains.float(), candidates.float(), q):
+    for draw in draws:
         draw[picked] = -torch.inf
         picked.append(int(draw.argmax()))
     return candidates[picked]
+
+
+def _batch(gp: LeanGP, gains: Tensor, centre: Tensor, length: float, q: int) -> Tensor:
+    d, count = len(centre), min(100 * len(centre), 5000)
+    low, high = region(centre, gp.lengthscales, length)
+    changed = torch.rand(count, d).to(centre) < 20 / d
+    changed[torch.arange(count), torch.randint(d, (count,))] |= ~changed.any(1)
+    candidates = (low + (high - low) * torch.rand(count, d).to(centre)).where(changed, centre)
+    return best_of_each(_draws(gp, gains.float(), candidates.float(), q), candidates)
 
 
 def turbo(trial: Trial) -> None:
@@ -80,9 +97,7 @@ def turbo(trial: Trial) -> None:
             least = record.y.min()
             values = record.evaluate(_batch(gp, record.gains, centre, length, q))
             improved = values.min() < least - 1e-3 * least.abs()
-            streak = max(streak, 0) + 1 if improved else min(streak, 0) - 1
-            if streak in (3, -patience):
-                length, streak = min(2 * length, 1.6) if improved else length / 2, 0
+            length, streak = resized(length, streak, improved, patience)
         earlier.append(leader)
         if trial.remaining < 2:
             trial.calls = trial.budget
