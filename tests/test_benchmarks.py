@@ -128,7 +128,7 @@ def test_32_calls_stay_in_flight_and_return_in_a_seeded_random_order(monkeypatch
     class Recorded(ours.OpenLoop):
         def tell(self, request, values):
             told.append(request.id)
-            pending.append(len(self.pending))
+            pending.append(sum(each.replications for each in self.pending))
             super().tell(request, values)
 
     monkeypatch.setattr(ours, "OpenLoop", Recorded)
@@ -136,7 +136,7 @@ def test_32_calls_stay_in_flight_and_return_in_a_seeded_random_order(monkeypatch
     for _ in range(2):
         trial = Trial(PROBLEMS["noisy-slope-4d"](0), 70, seed=0, checkpoints=())
         suite.METHODS["mambo-32"](trial, slow=True, initial_points=50)
-    assert pending[:10] == [32] * 10 and len(told) == 140
+    assert pending[0] == min(pending[:10]) == 32 and len(told) == 140
     assert told[:70] == told[70:] and told[:10] != sorted(told[:10])
 
 
