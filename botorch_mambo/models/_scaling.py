@@ -96,8 +96,8 @@ class Data:
         X: The inputs, which only a given kernel needs; without one it has no columns.
         y: The targets, with the prior mean taken off.
         noise: Their known noise, or zero.
-        group: A number that twin rows share.
-        count: The number of twins averaged in each row.
+        group: A number that duplicate rows share.
+        count: The number of duplicates averaged in each row.
     """
 
     X: Tensor

@@ -98,15 +98,15 @@ def test_a_saved_or_copied_model_predicts_the_same(model):
     assert_close(loaded.float().posterior(T).mean.double(), moments(model, T)[0], atol=0.02, rtol=0)
 
 
-def test_a_subsets_misses_are_those_of_leaving_each_row_out(model):
+def test_a_subsets_residuals_are_those_of_leaving_each_row_out(model):
     aggregate = model._aggregates()[0]
     data, hyperparameters = aggregate.data, aggregate.learned.hyperparameters[0]
     neighbours = Neighbours(hyperparameters, data, hyperparameters.noise_of(data), 48)
-    rows, misses = neighbours.trial(1)
+    rows, residuals = neighbours.trial(1)
     subset = neighbours._subsets([0])[0].rows
-    for row, miss in zip(rows[:4], misses, strict=False):
+    for row, residual in zip(rows[:4], residuals, strict=False):
         without = Submodel(hyperparameters, data, subset[subset != row])
-        assert_close(miss, data.y[row] - without.mean(without.embed(data[row[None]]))[0])
+        assert_close(residual, data.y[row] - without.mean(without.embed(data[row[None]]))[0])
 
 
 def test_neighbours_get_little_where_the_basis_is_enough():

@@ -18,6 +18,7 @@ from botorch_mambo.models._botorch.checks import check_module
 from botorch_mambo.models._botorch.columns import ColumnsModule, Observed, Update
 from botorch_mambo.models._botorch.posterior import batch_slice
 from botorch_mambo.models._botorch.snapshot import Snapshot
+from botorch_mambo.models._duplicates import with_groups
 from botorch_mambo.models._fitting.learned import Learned
 from botorch_mambo.models._fitting.noise_rule import NoiseRule
 from botorch_mambo.models._fitting.steps import unfitted
@@ -28,7 +29,6 @@ from botorch_mambo.models._scaling import Data, GivenMean, Scaling
 from botorch_mambo.models._submodels.given_kernel import GivenKernel
 from botorch_mambo.models._submodels.hyperparameters import INITIAL_NUGGET
 from botorch_mambo.models._submodels.submodel import join_rows
-from botorch_mambo.models._twins import with_groups
 
 _TRAINABLE = ("covar_module", "mean_module", "input_transform")
 
@@ -119,7 +119,7 @@ class AggregateModule(ColumnsModule):
             first = first.attached(self._frozen("covar_module", place), learned.scaling)
             learned = replace(learned, hyperparameters=(first, *others))
         data = Data.of(*column, learned.scaling, options.mean, options.has_given_kernel)
-        return Aggregate(options, learned, with_groups(data) if learned.has_twins else data)
+        return Aggregate(options, learned, with_groups(data) if learned.has_duplicates else data)
 
     def _updated(self, aggregates: list[Aggregate], update: Update) -> list[Aggregate]:
         X = self._training_inputs(update.X)

@@ -50,7 +50,7 @@ class Embedding:
         return int(np.count_nonzero(self.values))
 
     def complexity(self) -> float:
-        """A rough price, in nats, for having fitted `theta`; comparable between embeddings."""
+        """A rough Occam factor, in nats, for fitting `theta`; comparable between embeddings."""
         return 2 * self.penalty(self.values)[0]
 
     def sensitivity(self, d: int) -> Tensor:

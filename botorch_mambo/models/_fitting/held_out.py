@@ -52,15 +52,13 @@ class HeldOut:
         modelled = centre * variance
         total = logs.exp()[:, None] * modelled + self.noise + inferred_noise + 1e-30
         # Student-t with 30 degrees of freedom, so that one wild row does not set the scale.
-        misfit = (
-            0.5 * total.log() + 15.5 * ((self.residual @ weights).square() / total / 28).log1p()
-        )
+        nll = 0.5 * total.log() + 15.5 * ((self.residual @ weights).square() / total / 28).log1p()
         weight = self.weight
         if len(weight) >= _AMPLE_ROWS:
             # Only the few rows of high variance stand out from noise, and they would set a factor
             # too small for typical ones.
             weight = weight * (modelled <= modelled.quantile(0.75))
-        loss = misfit @ weight + 2.5 * (logs / (2 * _PRIOR_SD)).square().log1p()
-        # Doubt about the factor should widen the intervals, so take an upper quantile.
+        loss = nll @ weight + 2.5 * (logs / (2 * _PRIOR_SD)).square().log1p()
+        # An uncertain factor should widen the intervals, so take an upper quantile.
         below = (-loss).softmax(0).cumsum(0) < 0.55
         return centre * logs[below.sum()].exp()

@@ -49,7 +49,7 @@ class Learned:
         return isinstance(self.hyperparameters[0], GivenKernel)
 
     @property
-    def has_twins(self) -> bool:
+    def has_duplicates(self) -> bool:
         return self.hyperparameters[0].scatter < math.inf
 
     def with_noise(self, variance: Tensor) -> "Learned":
@@ -101,7 +101,7 @@ class Learned:
                 f"members.{i}.variance": hyperparameters.variance,
                 f"members.{i}.nugget": hyperparameters.nugget,
             }
-            if self.has_twins:
+            if self.has_duplicates:
                 tensors[f"members.{i}.scatter"] = self.weights.new_tensor(hyperparameters.scatter)
             if share := hyperparameters.local_share:
                 tensors[f"members.{i}.local_share"] = self.weights.new_tensor(share)

@@ -14,7 +14,7 @@ from botorch_mambo.models._submodels.kernels import correlation_and_slope
 _CPU_BATCH = 2
 
 
-class Misfit(NamedTuple):
+class NegativeLogLikelihood(NamedTuple):
     """The negative log likelihood, and its derivatives."""
 
     value: float
@@ -35,7 +35,9 @@ class Likelihood:
             for first in range(0, count, step)
         ]
 
-    def __call__(self, variance: float, noise: np.ndarray, scales: np.ndarray) -> Misfit | None:
+    def __call__(
+        self, variance: float, noise: np.ndarray, scales: np.ndarray
+    ) -> NegativeLogLikelihood | None:
         """`None` if a covariance cannot be factorised. `noise` has a value for each row."""
         pairs = zip(self._batches, np.split(noise, self._cuts), strict=True)
         found = side_by_side(lambda pair: pair[0](variance, pair[1], scales), pairs)
@@ -43,7 +45,7 @@ class Likelihood:
             return None
         values, by_variance, by_noise, by_scales = zip(*found, strict=True)
         by_noise, by_scales = np.concatenate(by_noise), np.sum(by_scales, 0)
-        return Misfit(sum(values), sum(by_variance), by_noise, by_scales)
+        return NegativeLogLikelihood(sum(values), sum(by_variance), by_noise, by_scales)
 
 
 class _Batch:
@@ -66,7 +68,9 @@ class _Batch:
         self._for_lapack, self._diagonal = self._matrix.mT, self._matrix.diagonal(0, -2, -1)
         self._failed = blocks.y.new_empty(len(blocks.y), dtype=torch.int32)
 
-    def __call__(self, variance: float, noise: np.ndarray, scales: np.ndarray) -> Misfit | None:
+    def __call__(
+        self, variance: float, noise: np.ndarray, scales: np.ndarray
+    ) -> NegativeLogLikelihood | None:
         self._given.copy_(torch.from_numpy(np.concatenate([noise, scales])))
         Z = self._embedding.embed(self._features, self._scales)
         norms = Z.square().sum(-1, keepdim=True)
@@ -84,12 +88,12 @@ class _Batch:
         alpha = W.bmm(self._y)
         W.addcmul_(alpha, alpha.mT, value=-1)  # twice the derivative in the covariance
         by_noise, by_variance = self._diagonal.clone().view(-1), W.view(-1).dot(R.view(-1))
-        pulls = W.mul_(slope).sum(-1, keepdim=True)
-        by_scales = self._embedding.slopes(self._features, W.bmm(Z).addcmul_(pulls, Z, value=-1))
+        row_sums = W.mul_(slope).sum(-1, keepdim=True)
+        by_scales = self._embedding.slopes(self._features, W.bmm(Z).addcmul_(row_sums, Z, value=-1))
         parts = [torch.stack([volume, fit, by_variance]), by_noise, by_scales, self._failed]
         found = torch.cat(parts).cpu().double().numpy()
         totals, rows, inputs, failed = np.split(found, np.cumsum([3, len(noise), len(scales)]))
         if failed.any() or not np.isfinite(found).all():
             return None
         value = totals[0] + (totals[1] ** 2 + len(noise) * math.log(2 * math.pi)) / 2
-        return Misfit(value, totals[2] / 2, rows / 2, variance * inputs)
+        return NegativeLogLikelihood(value, totals[2] / 2, rows / 2, variance * inputs)

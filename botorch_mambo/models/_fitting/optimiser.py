@@ -24,7 +24,7 @@ _UNFACTORISABLE = 1e12
 
 
 class Loss:
-    """The penalised misfit of the log variance, the log nugget and `theta`, in one vector.
+    """The negative log posterior of the log variance, the log nugget and `theta`, in one vector.
 
     Attributes:
         best: The lowest loss so far, with its vector and its log likelihood.
@@ -35,7 +35,7 @@ class Loss:
         self._likelihood = Likelihood(initial.embedding, initial.kernel, blocks)
         columns = [initial.variance, initial.nugget, blocks.noise, blocks.count]
         found = torch.cat([each.flatten() for each in columns]).cpu().double().numpy()
-        self._known, self._twins = found[2:].reshape(2, -1)
+        self._known, self._duplicates = found[2:].reshape(2, -1)
         self._floor, self.has_nugget = relative_floor(blocks.y.dtype), bool(found[1] > 0)
         self._centre = np.log([typical_variance(initial.embedding), 0.01])
         self._precision = np.array([1 / 2**2, 0 if task.noise_rule.penalty else 1 / 3**2])
@@ -47,21 +47,21 @@ class Loss:
         variance, nugget = np.exp(logs) * (1, self.has_nugget)
         # As `Hyperparameters.noise_of` has it for merged rows.
         independent, floor = min(nugget, self._task.scatter), (1 + variance) * self._floor
-        noise = self._known + independent / self._twins + (nugget - independent)
+        noise = self._known + independent / self._duplicates + (nugget - independent)
         scales, floored = embedding.scales(theta), noise < floor
-        misfit = self._likelihood(variance, np.maximum(noise, floor), scales)
-        if misfit is None:  # The line search steps back from here.
+        nll = self._likelihood(variance, np.maximum(noise, floor), scales)
+        if nll is None:  # The line search steps back from here.
             return _UNFACTORISABLE, np.zeros_like(vector)
-        by_nugget = misfit.by_noise * ~floored / (self._twins if nugget == independent else 1)
-        by_variance = misfit.by_variance + self._floor * misfit.by_noise @ floored
+        by_nugget = nll.by_noise * ~floored / (self._duplicates if nugget == independent else 1)
+        by_variance = nll.by_variance + self._floor * nll.by_noise @ floored
         on_logs, by_logs = normal_penalty(logs - self._centre, self._precision)
         on_theta, by_theta = embedding.penalty(theta)
         on_noise, by_noise_prior = self._noise_prior(nugget)
         by_logs += variance * by_variance, nugget * (by_nugget.sum() + by_noise_prior)
-        loss = misfit.value + on_logs + on_theta + on_noise
+        loss = nll.value + on_logs + on_theta + on_noise
         if loss < self.best[0]:
-            self.best = loss, vector.copy(), -float(misfit.value)
-        by_theta = by_theta + embedding.by_theta(theta, scales, misfit.by_scales)
+            self.best = loss, vector.copy(), -float(nll.value)
+        by_theta = by_theta + embedding.by_theta(theta, scales, nll.by_scales)
         return loss, np.concatenate([by_logs, by_theta])
 
     def _noise_prior(self, nugget: float) -> tuple[float, float]:

@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from botorch_mambo import _random
+from botorch_mambo.models._duplicates import merge_duplicates, with_groups
 from botorch_mambo.models._fitting.learned import Learned
 from botorch_mambo.models._fitting.noise_rule import NoiseRule
 from botorch_mambo.models._options import ModelOptions
@@ -16,7 +17,6 @@ from botorch_mambo.models._submodels.cells import Cells
 from botorch_mambo.models._submodels.given_kernel import GivenKernel
 from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
 from botorch_mambo.models._subsets import draw_subsets
-from botorch_mambo.models._twins import merge_twins, with_groups
 
 SAMPLE_ROWS = 2000  # The rows behind a likelihood, unless a step asks for another number.
 _WHOLE_ROWS = 500  # Up to here the likelihood is exact; beyond, it is summed over blocks.
@@ -30,7 +30,7 @@ class KernelSource(Protocol):
 
 
 class Task:
-    """The fit sees twin rows as one: `data`, `n` and all indices refer to the merged rows.
+    """The fit sees duplicate rows as one: `data`, `n` and all indices refer to the merged rows.
 
     `previous` is an earlier fit to go on from; rows past those it saw count as new.
     """
@@ -52,7 +52,7 @@ class Task:
         self.unmerged = with_groups(
             Data.of(X, Y, Yvar, self.scaling, options.mean, options.has_given_kernel)
         )
-        self.data, self.scatter, least_noise = merge_twins(self.unmerged)
+        self.data, self.scatter, least_noise = merge_duplicates(self.unmerged)
         self.n, self.d = self.data.U.shape
         self.learns_nugget = options.preset == "adaptive" or not self.known_noise
         self.log_nugget_bounds = noise_rule.log_bounds(

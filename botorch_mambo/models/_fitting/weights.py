@@ -120,13 +120,13 @@ def _stack(evidence: Tensor, held: HeldOut | None) -> Tensor:
     # With fewer rows than submodels, rounding could make the error of a mix negative.
     gram.diagonal().mul_(1 + 1e-10)
     gram = gram / gram.diagonal().min().clamp_min(1e-300)
-    rows, pull = float(held.weight.sum()), _PRIOR_ROWS * prior.cpu().double()
-    return _without_negligible(_simplex_minimum(gram, rows, pull).to(prior))
+    rows, concentration = float(held.weight.sum()), _PRIOR_ROWS * prior.cpu().double()
+    return _without_negligible(_simplex_minimum(gram, rows, concentration).to(prior))
 
 
-def _simplex_minimum(gram: Tensor, rows: float, pull: Tensor) -> Tensor:
-    """Minimise `rows/2 log(w'Gw) - Σ pull log w` over the simplex."""
-    G, strength = gram.numpy(), pull.numpy() + 1e-3
+def _simplex_minimum(gram: Tensor, rows: float, concentration: Tensor) -> Tensor:
+    """Minimise `rows/2 log(w'Gw) - Σ concentration log w` over the simplex."""
+    G, strength = gram.numpy(), concentration.numpy() + 1e-3
 
     def loss(w: np.ndarray) -> tuple[float, np.ndarray]:
         # The loss is made scale-free, so that box bounds stand in for the simplex.

@@ -39,7 +39,7 @@ def typical_variance(embedding: Embedding) -> float:
 class Hyperparameters:
     """A nugget of zero stays zero: that submodel trusts the given noise alone.
 
-    Up to `scatter`, the nugget is independent between twin rows; they share the rest.
+    Up to `scatter`, the nugget is independent between duplicate rows; they share the rest.
     `local_share` is the part of a pooled submodel's mean that subsets of neighbours give.
     """
 
@@ -63,17 +63,17 @@ class Hyperparameters:
         return self.variance + points.basis.square().sum(-1)
 
     def noise(self, given: Tensor) -> Tensor:
-        """At points without twins."""
+        """At points without duplicates."""
         return (given + self.nugget).clamp_min(noise_floor(self.variance))
 
     def noise_of(self, data: Data) -> Tensor:
-        """At rows that are used together, which may be twins or averages of twins."""
+        """At rows that are used together, which may be duplicates or averages of duplicates."""
         if self.scatter == math.inf:
             return self.noise(data.noise)
         independent = self.nugget.clamp_max(self.scatter)
-        # Independent noise of k times the shared variance leaves k twins the same joint say.
-        twins = data.group.flatten().bincount()[data.group]
-        noise = data.noise + independent / data.count + (self.nugget - independent) * twins
+        # Independent noise of k times the shared variance gives k duplicates the same total weight.
+        duplicates = data.group.flatten().bincount()[data.group]
+        noise = data.noise + independent / data.count + (self.nugget - independent) * duplicates
         return noise.clamp_min(noise_floor(self.variance))
 
     @property

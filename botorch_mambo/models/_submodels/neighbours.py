@@ -25,11 +25,11 @@ _SEARCHED_CELLS = 64
 
 
 class _Subset(NamedTuple):
-    """Its rows in order, their coefficients, and by how much the other rows miss each."""
+    """Its rows in order, their coefficients, and their leave-one-out residuals."""
 
     rows: Tensor
     alpha: Tensor
-    misses: Tensor
+    residuals: Tensor
 
 
 class Neighbours:
@@ -91,23 +91,25 @@ class Neighbours:
             total = total.index_add(0, places, shares * own)
         return total.view(points.Z.shape[:-1])
 
-    def misses(self, rows: Tensor) -> Tensor:
+    def residuals(self, rows: Tensor) -> Tensor:
         """The residual at each of `rows`, as if that row were unseen."""
         total = torch.zeros_like(self._data.y[rows])
         for subset, places, shares in self._blend(self._cells.positions[rows]):
-            total[places] += shares * self._misses_of(subset, rows[places])
+            total[places] += shares * self._residuals_of(subset, rows[places])
         return total
 
-    def _misses_of(self, subset: _Subset, rows: Tensor) -> Tensor:
+    def _residuals_of(self, subset: _Subset, rows: Tensor) -> Tensor:
         at = torch.searchsorted(subset.rows, rows).clamp_max(len(subset.rows) - 1)
-        misses, outside = subset.misses[at], subset.rows[at] != rows
+        residuals, outside = subset.residuals[at], subset.rows[at] != rows
         if outside.any():
             others = self._data[rows[outside]]
-            misses[outside] = others.y - self._mean_of(subset, self._hyperparameters.embed(others))
-        return misses
+            residuals[outside] = others.y - self._mean_of(
+                subset, self._hyperparameters.embed(others)
+            )
+        return residuals
 
     def trial(self, count: int) -> tuple[Tensor, Tensor]:
-        """The rows of `count` cells, and how each cell's own subset alone misses them."""
+        """The rows of `count` cells, and their residuals under each cell's own subset alone."""
         cells = self._cells.spread_over(count)
         parts = [self._cells.parts[i] for i in cells]
-        return torch.cat(parts), torch.cat([*map(self._misses_of, self._subsets(cells), parts)])
+        return torch.cat(parts), torch.cat([*map(self._residuals_of, self._subsets(cells), parts)])

@@ -37,7 +37,7 @@ class PooledSubmodel(Submodel):
         self.hyperparameters, self.rows, self._data = hyperparameters, rows, data
         self.points = self.embed(data[rows])
         self._all_noise = hyperparameters.noise_of(data)
-        self._misses = torch.full_like(data.y, torch.nan)
+        self._residuals = torch.full_like(data.y, torch.nan)
         self._norms = self.points.Z.square().sum(-1)
         K = hyperparameters.prior_covariance(self.points, self.points)
         floor = noise_floor(hyperparameters.variance)
@@ -83,18 +83,18 @@ class PooledSubmodel(Submodel):
         """Give the subsets of neighbours the share that best predicts the `held` rows."""
         share = self._best_share(*self._neighbours.trial(_TRIED_CELLS))
         if share and len(held):  # Only now are all the subsets worth solving.
-            share = self._best_share(held, self._neighbours.misses(held))
+            share = self._best_share(held, self._neighbours.residuals(held))
         self._take_share(share)
 
-    def _best_share(self, rows: Tensor, local_misses: Tensor) -> float:
+    def _best_share(self, rows: Tensor, local_residuals: Tensor) -> float:
         """By least squares, but none unless it clearly gains, since it slows predictions."""
         sd = self._all_noise[rows].sqrt()
-        misses, gains = (
-            self._basis_misses(rows) / sd,
-            (self._basis_misses(rows) - local_misses) / sd,
+        residuals, gains = (
+            self._basis_residuals(rows) / sd,
+            (self._basis_residuals(rows) - local_residuals) / sd,
         )
-        share = float(gains @ misses / (gains @ gains))
-        is_clear = (share * gains).square().sum() > _CLEAR**2 * misses.square().mean()
+        share = float(gains @ residuals / (gains @ gains))
+        is_clear = (share * gains).square().sum() > _CLEAR**2 * residuals.square().mean()
         return min(share, 1.0) if is_clear and share >= _LEAST_LOCAL_SHARE else 0.0
 
     def _design(self, data: Data, rows: Tensor | slice) -> tuple[Tensor, Tensor, Tensor]:
@@ -103,27 +103,27 @@ class PooledSubmodel(Submodel):
         design = whiten_rows(self._basis_root, self._cross(points))
         prior = self.hyperparameters.prior_variance(points)
         # What the basis cannot express at a row counts as noise there.
-        missed = (prior - torch.linalg.vector_norm(design, dim=-1).square()).clamp_min(0)
-        sd = (self._all_noise[rows] + missed).sqrt()
+        unexplained = (prior - torch.linalg.vector_norm(design, dim=-1).square()).clamp_min(0)
+        sd = (self._all_noise[rows] + unexplained).sqrt()
         return design.div_(sd[:, None]), data.y[rows] / sd, sd
 
-    def _basis_misses(self, rows: Tensor) -> Tensor:
+    def _basis_residuals(self, rows: Tensor) -> Tensor:
         """The basis's residual at each of `rows`, as if that row were unseen."""
 
         def fill(chunk: Tensor) -> None:
             design, y, sd = self._design(self._data, chunk)
             leverage = whiten_rows(self._gram_root, design).square().sum(-1)
             unexplained = (1 - leverage).clamp_min(100 * torch.finfo(sd.dtype).eps)
-            self._misses[chunk] = sd * (y - design @ self._coefficients[:, 0]) / unexplained
+            self._residuals[chunk] = sd * (y - design @ self._coefficients[:, 0]) / unexplained
 
-        side_by_side(fill, rows[self._misses[rows].isnan()].split(self._step))
-        return self._misses[rows]
+        side_by_side(fill, rows[self._residuals[rows].isnan()].split(self._step))
+        return self._residuals[rows]
 
     def leave_one_out(self, data: Data, rows: Tensor) -> tuple[Tensor, Tensor]:
-        misses = self._basis_misses(rows)
+        residuals = self._basis_residuals(rows)
         if share := self.hyperparameters.local_share:
-            misses = misses.lerp(self._neighbours.misses(rows), share)
-        return misses, super().leave_one_out(data, rows)[1]
+            residuals = residuals.lerp(self._neighbours.residuals(rows), share)
+        return residuals, super().leave_one_out(data, rows)[1]
 
 
 def _share_of_mean(share: float, neighbours: Neighbours, points: Embedded) -> Tensor:

@@ -92,10 +92,10 @@ class Submodel:
         mean, factor = self._mean_before_added(points, cross), whiten_rows(self._root, cross)
         if self.added is None or self._added_factors is None:
             return Whitened(points, mean, (factor,))
-        added_factor, root, surprise = self._added_factors
+        added_factor, root, standardised = self._added_factors
         remaining = self.hyperparameters.prior_covariance(points, self.added.points)
         second = whiten_rows(root, remaining - factor @ added_factor.mT)
-        return Whitened(points, mean + (second * surprise).sum(-1), (factor, second))
+        return Whitened(points, mean + (second * standardised).sum(-1), (factor, second))
 
     def variance(self, at: Whitened) -> Tensor:
         variance = self.hyperparameters.prior_variance(at.points)
@@ -120,8 +120,11 @@ class Submodel:
         new.added = None
         before = new.whiten(points)
         root = noisy_root(new.covariance(before, before), noise)
-        surprise = whiten_rows(root, (y - before.mean).unsqueeze(-2))
-        new.added, new._added_factors = Added(points, y, noise), (before.factors[0], root, surprise)
+        standardised = whiten_rows(root, (y - before.mean).unsqueeze(-2))
+        new.added, new._added_factors = (
+            Added(points, y, noise),
+            (before.factors[0], root, standardised),
+        )
         return new
 
     def leave_one_out(self, data: Data, rows: Tensor) -> tuple[Tensor, Tensor]:

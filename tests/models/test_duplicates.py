@@ -5,8 +5,8 @@ import torch
 from torch.testing import assert_close
 
 from botorch_mambo import AggregatedEmbeddedGP
+from botorch_mambo.models._duplicates import with_groups
 from botorch_mambo.models._scaling import Data, Scaling
-from botorch_mambo.models._twins import with_groups
 from tests.helpers import hill, hill_data, moments, points
 
 
@@ -64,13 +64,13 @@ def test_a_warm_fit_takes_copies_of_old_rows_for_no_news():
 
 
 @pytest.mark.parametrize(("n", "d", "jitter"), [(30, 1, 1e-6), (50, 3, 1e-4), (900, 20, 1e-5)])
-def test_twins_are_found(n, d, jitter):
+def test_duplicates_are_found(n, d, jitter):
     X = points(n, d).repeat(2, 1)
     found = groups(X + jitter * torch.randn_like(X))
     assert found[:n].tolist() == list(range(n)) and (found[n:] == found[:n]).double().mean() > 0.98
 
 
-def test_many_close_copies_are_twins_and_a_constant_input_parts_none():
+def test_many_close_copies_are_duplicates_and_a_constant_input_parts_none():
     X = points(12, 3).repeat(50, 1)
     X = torch.cat([0 * X[:, :1], X + 1e-4 * torch.randn_like(X)], 1)
     assert len(groups(X).unique()) <= 13  # The cut between two cells may part one group.
@@ -86,5 +86,5 @@ def test_many_close_copies_are_twins_and_a_constant_input_parts_none():
     ],
     ids=["a line", "a plane", "steps along each input", "a region in detail"],
 )
-def test_ordinary_rows_are_not_twins(X):
+def test_ordinary_rows_are_not_duplicates(X):
     assert groups(X).tolist() == list(range(len(X)))

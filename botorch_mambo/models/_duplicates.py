@@ -1,7 +1,7 @@
 """Rows that repeat each other, exactly or nearly.
 
-Twins say nothing of how well a submodel generalises, and copies of one value make the noise look
-like zero. So a fit sees each group as one row. Predictions use every row, with as much of the
+Duplicates say nothing of how well a submodel generalises, and copies of one value make the noise
+look like zero. So a fit sees each group as one row. Predictions use every row, with as much of the
 nugget shared within a group as the scatter of its values leaves unexplained.
 """
 
@@ -17,12 +17,12 @@ from botorch_mambo import _random
 from botorch_mambo.models._scaling import Data
 
 _RESOLUTION = 1e-6
-_WIDEST = 0.05  # Twins differ by less than this share of the range, in every input.
+_WIDEST = 0.05  # Duplicates differ by less than this share of the range, in every input.
 _ISOLATION = 0.15  # They are this much nearer to each other than to any other row.
 _STRICT = 0.01  # Or this much, if they are so few that chance could explain them, or very many.
-_MOST_LOOSE_TWINS = 32  # More, less tightly packed, are a region explored in detail.
+_MOST_LOOSE_DUPLICATES = 32  # More, less tightly packed, are a region explored in detail.
 _CELL_ROWS = 512
-_STEEPEST = 10.0  # The slope of y in U that could explain a difference between near twins.
+_STEEPEST = 10.0  # The slope of y in U that could explain a difference between near duplicates.
 
 
 class Merged(NamedTuple):
@@ -40,7 +40,7 @@ class Merged(NamedTuple):
 
 
 def with_groups(data: Data) -> Data:
-    """`data`, with twins in one group. Groups are numbered in order of first appearance."""
+    """`data`, with duplicates in one group. Groups are numbered in order of first appearance."""
     first = _first_with_same(_cell_keys(data.U))
     distinct = first.unique()
     leaders = torch.arange(len(data), device=first.device)
@@ -61,7 +61,7 @@ def _first_with_same(keys: Tensor) -> Tensor:
 
 
 def _near_leaders(U: Tensor, rows: Tensor) -> Tensor:
-    """For each of the distinct `rows`, the first of its near twins."""
+    """For each of the distinct `rows`, the first of its near duplicates."""
     n, d = len(rows), U.shape[1]
     # Chance alone isolates a share `ratio ** d` of the rows by this ratio.
     loose, strict = min(_ISOLATION, 0.02 ** (1 / d)), min(_STRICT, (0.01 / n) ** (1 / d))
@@ -74,7 +74,7 @@ def _near_leaders(U: Tensor, rows: Tensor) -> Tensor:
 
 
 def _cells(rows: Tensor, positions: Tensor) -> Iterator[Tensor]:
-    """Halve `rows` along each column of `positions` in turn, so that few twins are parted."""
+    """Halve `rows` along each column of `positions` in turn, which parts few duplicates."""
     if len(rows) <= _CELL_ROWS:
         yield rows.sort().values
         return
@@ -90,10 +90,10 @@ def _leaders_in(points: Tensor, loose: float, strict: float) -> Tensor:
     crowded = (distances.amin(1) < reach).nonzero()[:, 0]
     if n < 3 or not len(crowded):
         return leaders
-    most = max(_MOST_LOOSE_TWINS, int((distances < strict * reach / _WIDEST).sum(1).max()))
+    most = max(_MOST_LOOSE_DUPLICATES, int((distances < strict * reach / _WIDEST).sum(1).max()))
     apart, nearest = distances[crowded].topk(min(most + 1, n - 1), largest=False)
     ratios = apart.new_full((2, 1, apart.shape[1] - 1), strict)
-    ratios[0, :, :_MOST_LOOSE_TWINS] = loose
+    ratios[0, :, :_MOST_LOOSE_DUPLICATES] = loose
     gaps = (apart[:, :-1] < ratios * apart[:, 1:]) & (apart[:, :-1] < reach)
     inside, own = gaps.flip(-1).cumsum(-1).flip(-1) > 0, crowded[:, None]
     first = torch.where(inside, nearest[:, :-1], own).minimum(own).amin(-1)
@@ -102,8 +102,8 @@ def _leaders_in(points: Tensor, loose: float, strict: float) -> Tensor:
     return leaders
 
 
-def merge_twins(data: Data) -> Merged:
-    """Average each group, giving a row of larger known noise a smaller say."""
+def merge_duplicates(data: Data) -> Merged:
+    """Average each group, giving a row of larger known noise a smaller weight."""
     group, size = data.group, int(data.group.max()) + 1
     freedom = len(data) - size
     if not freedom:
@@ -113,22 +113,22 @@ def merge_twins(data: Data) -> Merged:
         return column.new_zeros(size, *column.shape[1:]).index_add(0, group, column)
 
     def average(column: Tensor) -> Tensor:
-        return total(column * say.view(-1, *[1] * (column.ndim - 1)))
+        return total(column * weight.view(-1, *[1] * (column.ndim - 1)))
 
     precision = 1 / (data.noise + 1e-12)
-    say, counts = precision / total(precision)[group], total(torch.ones_like(precision))
+    weight, counts = precision / total(precision)[group], total(torch.ones_like(precision))
     merged = Data(
         data.X[_first_with_same(group).unique()],
         average(data.U),
         average(data.basis),
         average(data.prior_mean),
         average(data.y),
-        noise=average(say * data.noise),
+        noise=average(weight * data.noise),
         group=torch.arange(size, device=group.device),
         count=counts,
     )
     deviations = data.y - (total(data.y) / counts)[group]
     squares = float((deviations.square() - data.noise * (1 - 1 / counts[group])).sum())
     signal = _STEEPEST**2 * float((data.U - merged.U[group]).square().sum())
-    # A few twins can differ widely by chance, so the bound counts two more that agree.
+    # A few duplicates can differ widely by chance, so the bound counts two more that agree.
     return Merged(merged, max(0, squares) / freedom, max(0, squares - signal) / (freedom + 2))
