@@ -1,17 +1,21 @@
-"""Seconds for a full step at n = 220: ours, the stock BoTorch step and Optuna's GPSampler."""
+"""Seconds for a step, a joint sample and an acquisition call: ours, BoTorch's and Optuna's."""
 
 from collections.abc import Callable
 from functools import partial
 
 import torch
+from botorch.acquisition import qLogExpectedImprovement
+from botorch.acquisition.objective import GenericMCObjective
 from botorch.generation import MaxPosteriorSampling
 from botorch.models import SingleTaskGP
+from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
 from benchmarks.harness import run_cases, timed
 from benchmarks.methods.general import optuna_study
 from benchmarks.methods.stock import fit_model, maximize_log_ei, negated_means
 from botorch_mambo import AggregatedEmbeddedGP, MamBO
+from botorch_mambo.models._view import ModelView
 from botorch_mambo.test_functions import EmbeddedProblem, Hartmann6
 
 STEPS = 10
@@ -77,17 +81,64 @@ def compare(d: int, device: str) -> dict:
     return {name: sum(each[name] for each in rounds[1:]) / STEPS for name in steps}
 
 
+def least_in_turns(work: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    timings = [{name: timed(each)[1] for name, each in work.items()} for _ in range(rounds)]
+    return {name: min(each[name] for each in timings) for name in work}
+
+
 def thompson(device: str) -> dict:
-    """The least of three timings of one `MaxPosteriorSampling` on 5,000 candidates."""
+    """One `MaxPosteriorSampling` on 5,000 candidates, with weight on four submodels."""
     problem = Hartmann6().to(device)
     X, candidates = torch.rand(5220, 100, dtype=torch.double).to(device).split([220, 5000])
-    Y, seconds = problem(X)[:, None], {}
-    for name, kind in {"ours": AggregatedEmbeddedGP, "stock": SingleTaskGP}.items():
-        sample = MaxPosteriorSampling(fit_model(X, Y, None, kind), replacement=False)
-        with torch.no_grad():
-            seconds[name] = min(timed(partial(sample, candidates, 4))[1] for _ in range(3))
-    return seconds
+    Y = problem(X)[:, None]
+    ours = AggregatedEmbeddedGP(X, Y, num_submodels=4, weighting="uniform").fit(progress=False)
+    models = {"ours": ours, "stock": fit_model(X, Y, None, SingleTaskGP)}
+    work = {
+        name: partial(MaxPosteriorSampling(model, replacement=False), candidates, 4)
+        for name, model in models.items()
+    }
+    with torch.no_grad():
+        return least_in_turns(work, 3)
+
+
+def many_outputs(batch: int, q: int, device: str) -> dict:
+    """qLogEI of the sum of 20 outputs and its gradient, at `batch x q` points, from 60 rows."""
+    X = torch.rand(60, 10, dtype=torch.double).to(device)
+    Y = torch.stack([Hartmann6(10, seed=i).to(device).evaluate_true(X) for i in range(20)], -1)
+    points = torch.rand(batch, q, 10, dtype=torch.double).to(device).requires_grad_()
+    objective = GenericMCObjective(lambda samples, X: samples.sum(-1))
+
+    def call_on(kind: type) -> Callable[[], object]:
+        model, sampler = fit_model(X, Y, None, kind), SobolQMCNormalSampler(torch.Size([128]))
+        function = qLogExpectedImprovement(model, Y.sum(-1).max(), sampler, objective)
+        return lambda: torch.autograd.grad(function(points).sum(), points)
+
+    return least_in_turns(
+        {"ours": call_on(AggregatedEmbeddedGP), "stock": call_on(SingleTaskGP)}, 9
+    )
+
+
+def climb(device: str) -> dict:
+    """The posterior's mean, variance and gradient at 4 points, in closed form and by autograd."""
+    X, points = torch.rand(224, 100, dtype=torch.double).to(device).split([220, 4])
+    model = AggregatedEmbeddedGP(X, Hartmann6().to(device)(X)[:, None], weighting="uniform")
+    view, leaves = ModelView(model.fit(progress=False)), points.clone().requires_grad_()
+    work = {
+        "closed form": partial(view.marginals_with_gradients, points),
+        "autograd": lambda: torch.autograd.grad(sum(view.marginals(leaves)).sum(), leaves),
+    }
+    return least_in_turns(work, 30)
+
+
+CASES = {
+    "d100": partial(compare, 100),
+    "thompson": thompson,
+    "outputs-10x1": partial(many_outputs, 10, 1),
+    "outputs-10x4": partial(many_outputs, 10, 4),
+    "outputs-256x1": partial(many_outputs, 256, 1),
+    "climb": climb,
+}
 
 
 if __name__ == "__main__":
-    run_cases(__doc__, "speed", {"d100": partial(compare, 100), "thompson": thompson})
+    run_cases(__doc__, "speed", CASES)

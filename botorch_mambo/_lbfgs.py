@@ -1,6 +1,7 @@
 """SciPy's L-BFGS-B, kept from competing with torch for the cores."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,11 @@ def _scipy_blas() -> Any:
     return controller.select(filepath=paths)
 
 
+def one_scipy_thread() -> AbstractContextManager[Any]:
+    """SciPy's idle threads spin while torch's work, which makes a run several times slower."""
+    return _scipy_blas().limit(limits=1)
+
+
 def lbfgs(
     loss_and_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]],
     start: np.ndarray,
@@ -30,8 +36,7 @@ def lbfgs(
     high: Any,
     **options: float,
 ) -> np.ndarray:
-    # SciPy's idle threads spin while torch's work, which makes a run several times slower.
-    with _scipy_blas().limit(limits=1):
+    with one_scipy_thread():
         bounds = Bounds(low, high)
         return minimize(
             loss_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options

@@ -37,7 +37,12 @@ from botorch_mambo.models._botorch.columns import Observed, Update
 from botorch_mambo.models._botorch.lengthscales import EffectiveKernel
 from botorch_mambo.models._botorch.module import AggregateModule
 from botorch_mambo.models._botorch.noise import noise_rules
-from botorch_mambo.models._botorch.posterior import batch_normal, normal, output_moments
+from botorch_mambo.models._botorch.posterior import (
+    batch_normal,
+    normal,
+    output_moments,
+    stacked_normal,
+)
 from botorch_mambo.models._botorch.saving import check_compatible
 from botorch_mambo.models._botorch.submodel_gp import SubmodelGP
 from botorch_mambo.models._botorch.summary import describe
@@ -172,7 +177,9 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
             if not isinstance(warm_start, AggregatedEmbeddedGP):
                 raise TypeError("`warm_start` must be an `AggregatedEmbeddedGP`.")
             check_compatible("warm_start", warm_start._learned, len(self._places), self._dim)
-            starts = [each.converted(like(self._observed.X)) for each in warm_start._learned]
+            starts, X, theirs = warm_start._learned, self._observed.X, warm_start._observed.X
+            if (X.dtype, X.device) != (theirs.dtype, theirs.device):
+                starts = [each.converted(like(X)) for each in starts]
         self._absorb_updates()
         self._cache = None
         seed = self._known[0].seed if self._known else self._seed
@@ -288,6 +295,9 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         affine: tuple[Tensor, Tensor] | None,
     ) -> MultivariateNormal:
         batches, unbatched = self._data_batch.numel(), not self.batch_shape
+        at_once = stacked_normal(aggregates, X, outputs, noise, affine) if unbatched else None
+        if at_once is not None:
+            return at_once
         moments = [
             output_moments(aggregates[i * batches :][:batches], self._data_batch, X, unbatched)
             for i in outputs

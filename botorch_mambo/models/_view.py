@@ -8,8 +8,9 @@ from botorch_mambo.models._aggregated import AggregatedEmbeddedGP
 from botorch_mambo.models._options import PRESETS
 from botorch_mambo.models._prediction.aggregate import Aggregate
 from botorch_mambo.models._prediction.leave_one_out import LeaveOneOut, leave_one_out
+from botorch_mambo.models._prediction.stack import Marginals
 
-__all__ = ["PRESETS", "LeaveOneOut", "ModelView", "SubmodelSummary"]
+__all__ = ["PRESETS", "LeaveOneOut", "Marginals", "ModelView", "SubmodelSummary"]
 
 
 class SubmodelSummary(NamedTuple):
@@ -50,6 +51,14 @@ class ModelView:
         """The posterior mean and variance, likewise."""
         mean, variance = self._aggregate.marginals(X)
         return mean, variance
+
+    def marginals_with_gradients(self, X: Tensor) -> Marginals:
+        """At `b x d` points: the `b` means and variances, and the `b x d` gradient of each.
+
+        Up to 600 rows this is in closed form, which takes fewer operations than autograd. The
+        results carry no graph, in any autograd mode.
+        """
+        return self._aggregate.marginals_with_gradients(X)
 
     def sensitivity(self) -> Tensor:
         """`d` weighted squared inverse lengthscales, for inputs scaled by the data's range."""

@@ -11,6 +11,7 @@ from torch.testing import assert_close
 from botorch_mambo import AggregatedEmbeddedGP
 from botorch_mambo._lbfgs import _scipy_blas, lbfgs
 from botorch_mambo.models._fitting.held_out import HeldOut
+from botorch_mambo.models._fitting.likelihood import Likelihood
 from botorch_mambo.models._fitting.weights import SubmodelScores, bayes, stacking
 from botorch_mambo.test_functions import Branin
 from tests.helpers import fitted, hill, hill_data, moments, points
@@ -74,6 +75,28 @@ def test_error_keeps_falling_beyond_the_submodel_size_and_intervals_hold():
     assert 0.4 < z.square().mean().sqrt() < 1.6
 
 
+@pytest.mark.parametrize(
+    ("n", "function"), [(8, lambda X: X[:, 1:2]), (40, lambda X: X.square().sum(1, keepdim=True))]
+)
+def test_without_noise_the_variance_is_smooth_and_the_mean_pays_nothing(n, function):
+    X, T, way = points(n, 3), points(10, 3, seed=2).requires_grad_(), points(10, 3, seed=3)
+    model = AggregatedEmbeddedGP(X, function(X), seed=0).fit()
+
+    def log_variance(x):
+        return model.posterior(x[:, None]).variance.log().flatten()
+
+    slope = (torch.autograd.grad(log_variance(T).sum(), T)[0] * way).sum(1)
+    difference = (log_variance(T + 1e-6 * way) - log_variance(T - 1e-6 * way)) / 2e-6
+    assert (difference - slope).norm() < 5e-3 * slope.norm()
+    rough = AggregatedEmbeddedGP(X, function(X))
+    rough.load_state_dict({k: v for k, v in model.state_dict().items() if "least_noise" not in k})
+    assert_close(model.posterior(T).mean, rough.posterior(T).mean, atol=1e-12, rtol=0)
+    best = int(model.weights.argmax())
+    own = model.outcome_transform.untransform_posterior(model.submodels[best].posterior(T))
+    quick = model.submodel_posteriors(T)[best]
+    assert_close((own.mean, own.variance), (quick.mean, quick.variance), atol=1e-7, rtol=1e-4)
+
+
 def test_noise_is_inferred():
     X, Y, _ = hill_data(200, noise=0.2)
     model = AggregatedEmbeddedGP(X, Y, seed=0).fit()
@@ -87,10 +110,8 @@ def test_noise_is_inferred():
 def test_warm_start_takes_far_fewer_factorisations(max_rows, monkeypatch):
     X, Y, Yvar = hill_data(70, 20)
     earlier = AggregatedEmbeddedGP(X[:65], Y[:65], Yvar[:65], seed=0, max_rows=max_rows).fit()
-    calls, invert = [], torch.cholesky_inverse
-    monkeypatch.setattr(
-        torch, "cholesky_inverse", lambda L, **out: calls.append(1) or invert(L, **out)
-    )
+    calls, evaluate = [], Likelihood.__call__
+    monkeypatch.setattr(Likelihood, "__call__", lambda *given: calls.append(1) or evaluate(*given))
     counts = []
     for start in (None, earlier):
         model = AggregatedEmbeddedGP(X, Y, Yvar, seed=0, max_rows=max_rows).fit(warm_start=start)

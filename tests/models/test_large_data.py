@@ -66,12 +66,53 @@ def test_neighbours_give_the_detail_of_an_exact_gp(model):
 
 
 def test_the_submodel_is_still_its_exact_gp(model):
-    T, new = points(6, 2), points(3, 2, seed=8)
+    T, new = 1.3 * points(12, 2), 1.3 * points(5, 2, seed=8)  # Some lie beyond the rows.
     for each in (model, model.condition_on_observations(new, ripples(new) + 0.3)):
         (sub,) = each.submodels
         expected = each.outcome_transform.untransform_posterior(sub.posterior(T))
         assert_close(each.posterior(T).mean, expected.mean, atol=1e-5, rtol=0)
         assert_close(each.posterior(T).variance, expected.variance, atol=1e-6, rtol=1e-4)
+
+
+def beyond(count, d=2):
+    return 1.1 + 0.5 * points(count, d, seed=6)
+
+
+def coverage(model, function, T):
+    posterior = model.posterior(T)
+    return ((posterior.mean - function(T)).abs() < 1.96 * posterior.variance.sqrt()).double().mean()
+
+
+def test_intervals_hold_beyond_the_rows_and_stay_narrow_among_them(model):
+    among = points(400, 2)
+    assert coverage(model, ripples, beyond(400)) > 0.9 and coverage(model, ripples, among) > 0.9
+    assert (
+        model.posterior(among).variance.median() < model.posterior(beyond(9)).variance.min() / 100
+    )
+
+
+def test_intervals_hold_in_a_hole_that_the_basis_is_too_coarse_to_see():
+    def fine(X):
+        return ripples(3 * X)
+
+    X = points(2400, 2, seed=4)
+    inside = (X - 0.5).norm(dim=1)
+    rows = X[inside > 0.2]
+    model = AggregatedEmbeddedGP(rows, fine(rows), seed=0, embedding="dense", max_rows=32).fit()
+    assert coverage(model, fine, X[inside < 0.15]) > 0.9
+
+
+def test_far_from_the_rows_gradients_paths_and_conditioning_follow_the_wider_covariance(model):
+    T = torch.cat([0.98 + 0.05 * points(2, 2), beyond(2)])
+    assert torch.autograd.gradcheck(lambda X: moments(model, X)[1], T.clone().requires_grad_())
+    mean, covariance = moments(model, T)
+    drawn = draw_matheron_paths(model, torch.Size([400]))(T)
+    assert_close(drawn.var(0), covariance.diagonal(), rtol=0.3, atol=0)
+    after = model.condition_on_observations(T[-1:], mean[-1:] + 1, 1e-9 + 0 * mean[-1:])
+    gain = covariance[:, -1:] / covariance[-1, -1]
+    assert_close(
+        moments(after, T), (mean + gain, covariance - gain * covariance[-1]), atol=1e-5, rtol=0
+    )
 
 
 def test_the_blend_is_smooth_and_takes_batches(model):

@@ -31,7 +31,7 @@ class _SubmodelPath(torch.nn.Module):
                 "drawn; sample `model.posterior(X)`, or use `MaxPosteriorSampling`."
             ) from None
         (inputs,), noise = submodel.train_inputs, submodel.likelihood.noise
-        size = _FEATURES + inputs.shape[-1] - submodel.dim - 1
+        size = _FEATURES + submodel.split(inputs).basis.shape[-1]
         self.prior_weights = inputs.new_empty(*sample_shape, size, 1).normal_()
         drawn = self._prior(inputs)
         gap = submodel.train_targets - drawn - noise.sqrt() * torch.randn_like(drawn)
@@ -40,18 +40,15 @@ class _SubmodelPath(torch.nn.Module):
         self.update_weights = update.T.reshape(*sample_shape, -1, 1)
 
     def _prior(self, x: Tensor) -> Tensor:
-        Z, basis, mean = self.submodel.split(x)
+        Z, basis, amplitude, mean = self.submodel.split(x)
         basis = basis * self.submodel.basis_module.variance.sqrt()
         features = torch.cat([self.features(Z), basis], -1)
-        return mean + _apply_weights(features, self.prior_weights)
+        return mean + amplitude * _apply_weights(features, self.prior_weights)
 
     def forward(self, X: Tensor) -> Tensor:
         submodel = self.submodel
         x = submodel.input_transform(X)
-        Z, basis, _ = submodel.split(x)
-        train_Z, train_basis, _ = submodel.split(submodel.train_inputs[0])
-        cross = submodel.covar_module(Z, train_Z).to_dense()
-        cross = cross + submodel.basis_module.variance * (basis @ train_basis.T)
+        cross = submodel.prior_covariance(x, submodel.train_inputs[0])
         return self._prior(x) + _apply_weights(cross, self.update_weights)
 
 

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import (
+    BlockDiagLinearOperator,
     DenseLinearOperator,
     DiagLinearOperator,
-    KernelLinearOperator,
     LinearOperator,
 )
 from torch import Size, Tensor
 
+from botorch_mambo.models._botorch.lazy_covariance import LazyCovariance
 from botorch_mambo.models._prediction.aggregate import Aggregate
 
 _MAX_DENSE_POINTS = 256
@@ -33,18 +34,6 @@ class _MultitaskNormal(MultitaskMultivariateNormal):
         if self._interleaved:
             return flat.view(self._output_shape)
         return flat.unflatten(-1, (self.num_tasks, -1)).mT
-
-
-class _LazyCovariance(KernelLinearOperator):
-    """Forms the matrix only when more than its diagonal is asked for."""
-
-    def _diagonal(self) -> Tensor:
-        if self.x1.shape == self.x2.shape and torch.equal(self.x1, self.x2):
-            return self.covar_func.__self__.marginals(self.x1)[1]
-        return super()._diagonal()
-
-    def to_dense(self) -> Tensor:
-        return self.covar_mat
 
 
 def batch_slice(tensor: Tensor, batch_shape: Size, index: int, trailing: int) -> Tensor:
@@ -69,7 +58,7 @@ def output_moments(
     """One output's mean and covariance, from its aggregate for each batch of the training data."""
     if unbatched and X.shape[-2] > _MAX_DENSE_POINTS:
         covariance: Callable[..., Any] = aggregates[0].covariance
-        return aggregates[0].mean(X), _LazyCovariance(X, X, covar_func=covariance)
+        return aggregates[0].mean(X), LazyCovariance(X, X, covar_func=covariance)
     moments = [each.joint(batch_slice(X, batch_shape, i, 2)) for i, each in enumerate(aggregates)]
     mean = _join_batches([mean for mean, _ in moments], batch_shape, 1)
     matrix = _join_batches([matrix for _, matrix in moments], batch_shape, 2)
@@ -100,6 +89,31 @@ def normal(
                 )
         outputs.append(_Normal(mean, covariance))
     return outputs[0] if len(outputs) == 1 else _MultitaskNormal.from_independent_mvns(outputs)
+
+
+def stacked_normal(
+    aggregates: Sequence[Aggregate],
+    X: Tensor,
+    outputs: Sequence[int],
+    noise: Tensor | None,
+    affine: tuple[Tensor, Tensor] | None,
+) -> MultivariateNormal | None:
+    """`normal` of several outputs without batches, taken all at once where they allow it."""
+    if len(outputs) < 2 or X.shape[-2] > _MAX_DENSE_POINTS or not X.numel():
+        return None
+    if (stack := aggregates[0].stacked_with(aggregates[1:])) is None:
+        return None
+    mean, covariance = stack.joint(X)
+    if list(outputs) != list(range(len(aggregates))):
+        mean, covariance = mean[..., outputs, :], covariance[..., outputs, :, :]
+    if noise is not None:
+        mean, diagonal = torch.broadcast_tensors(mean, noise.mT)
+        covariance = covariance + diagonal.diag_embed()
+    if affine is not None:
+        shift, scale = affine[0].mT, affine[1].mT
+        mean, covariance = torch.addcmul(shift, mean, scale), covariance * scale.square()[..., None]
+    blocks = BlockDiagLinearOperator(DenseLinearOperator(covariance))
+    return _MultitaskNormal(mean.mT, blocks, interleaved=False)
 
 
 def batch_normal(outputs: Sequence[MultivariateNormal]) -> MultivariateNormal:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_mambo.models._fitting.learned import Learned, like
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # It adds `inflation` and `least_noise`, whose defaults give format 2's results.
 OWN_ENTRIES = ("states.", "format_version")
 
 

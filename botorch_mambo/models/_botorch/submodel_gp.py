@@ -1,6 +1,7 @@
 """A submodel as a GPyTorch `ExactGP`."""
 
 import copy
+from typing import NamedTuple
 
 import gpytorch
 import torch
@@ -15,10 +16,21 @@ from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo.models._botorch.noise import fixed_noise_likelihood
 from botorch_mambo.models._prediction.aggregate import Aggregate
 from botorch_mambo.models._submodels.given_kernel import GivenKernel
+from botorch_mambo.models._submodels.hyperparameters import Embedded
+
+
+class _Columns(NamedTuple):
+    Z: Tensor
+    basis: Tensor
+    amplitude: Tensor
+    mean: Tensor
 
 
 class SubmodelEmbedding(InputTransform):
-    """Maps `batch_shape x d` inputs to the embedded inputs, the basis values and the prior mean."""
+    """Maps `batch_shape x d` inputs to the embedded inputs, the basis values and the prior mean.
+
+    Where the prior's amplitude varies, that comes before the mean.
+    """
 
     def __init__(self, aggregate: Aggregate, index: int) -> None:
         super().__init__()
@@ -26,15 +38,19 @@ class SubmodelEmbedding(InputTransform):
         self.transform_on_train = False
         self.transform_on_eval = self.transform_on_fantasize = True
         self._scaling, self._mean = aggregate.learned.scaling, aggregate.options.mean
-        self._hyperparameters = aggregate.learned.hyperparameters[index]
-        self._own_mean = aggregate.submodel(index).prior_mean
+        self._submodel = aggregate.unconditioned.submodel(index)
 
     def transform(self, X: Tensor) -> Tensor:
         points = self._scaling.points(X, self._mean)
-        embedded, prior_mean = self._hyperparameters.embed(points), points.prior_mean
-        if self._own_mean is not None:
-            prior_mean = prior_mean + self._own_mean(embedded)
-        return torch.cat([*embedded, prior_mean[..., None]], -1)
+        return self.with_prior(self._submodel.embed(points), points.prior_mean)
+
+    def with_prior(self, points: Embedded, prior_mean: Tensor) -> Tensor:
+        submodel, columns = self._submodel, [*points]
+        if submodel.prior_mean is not None or submodel.amplitude is not None:
+            own_mean, amplitude = submodel.prior_at(points)
+            prior_mean = prior_mean + own_mean
+            columns += [] if submodel.amplitude is None else [amplitude[..., None]]
+        return torch.cat([*columns, prior_mean[..., None]], -1)
 
 
 class SubmodelGP(gpytorch.models.ExactGP, GPyTorchModel):
@@ -55,26 +71,20 @@ class SubmodelGP(gpytorch.models.ExactGP, GPyTorchModel):
     def __init__(self, aggregate: Aggregate, index: int) -> None:
         submodel, scaling = aggregate.submodel(index), aggregate.learned.scaling
         hyperparameters, scale = submodel.hyperparameters, aggregate.covariance_scale
-        rows, y, noise = submodel.rows, submodel.y, submodel.noise
-        points = torch.cat(submodel.points, -1)
-        prior_mean, own_mean = aggregate.data.prior_mean[rows], submodel.prior_mean
-        if own_mean is not None:
-            prior_mean = prior_mean + own_mean(submodel.points)
+        rows, noise, embedding = submodel.rows, submodel.noise, SubmodelEmbedding(aggregate, index)
+        self.dim, self._basis_size = (each.shape[-1] for each in submodel.points)
+        self._scaling = scaling
+        inputs = embedding.with_prior(submodel.points, aggregate.data.prior_mean[rows])
+        y = inputs[:, -1] + self.split(inputs).amplitude * submodel.y
         if (added := submodel.added) is not None:
             numbers = len(aggregate.data) + torch.arange(len(added.y), device=rows.device)
-            rows, points = (
-                torch.cat([rows, numbers]),
-                torch.cat([points, torch.cat(added.points, -1)]),
-            )
-            own = 0 if own_mean is None else own_mean(added.points)
-            y, noise = torch.cat([y, added.y - own]), torch.cat([noise, added.noise])
-            prior_mean = torch.cat([prior_mean, aggregate.added_prior_mean() + own])
-        inputs = torch.cat([points, prior_mean[:, None]], -1)
-        targets = scaling.y_mean + scaling.y_std * (y + prior_mean)
-        super().__init__(inputs, targets, fixed_noise_likelihood(scale * noise))
-        self.rows, self.dim = rows, submodel.points.Z.shape[-1]
-        self._scaling = scaling
-        self.input_transform = SubmodelEmbedding(aggregate, index)
+            prior_mean = aggregate.added_prior_mean()
+            inputs = torch.cat([inputs, embedding.with_prior(added.points, prior_mean)])
+            rows, y = torch.cat([rows, numbers]), torch.cat([y, prior_mean + added.y])
+            noise = torch.cat([noise, added.noise])
+        likelihood = fixed_noise_likelihood(scale * noise * self.split(inputs).amplitude ** 2)
+        super().__init__(inputs, scaling.y_mean + scaling.y_std * y, likelihood)
+        self.rows, self.input_transform = rows, embedding
         if isinstance(hyperparameters, GivenKernel):
             kernel, variance = copy.deepcopy(hyperparameters.module), hyperparameters.scale
         else:
@@ -88,12 +98,19 @@ class SubmodelGP(gpytorch.models.ExactGP, GPyTorchModel):
         self.basis_module.variance = scale
         self.requires_grad_(False).eval()
 
-    def split(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The embedded inputs, basis values and prior mean in the output of `input_transform`."""
-        mean = self._scaling.y_mean + self._scaling.y_std * x[..., -1]
-        return x[..., : self.dim], x[..., self.dim : -1], mean
+    def split(self, x: Tensor) -> _Columns:
+        """The parts of the output of `input_transform`."""
+        end, mean = self.dim + self._basis_size, self._scaling.y_std * x[..., -1]
+        amplitude = x[..., end:-1].prod(-1)  # One, if it has no column.
+        return _Columns(
+            x[..., : self.dim], x[..., self.dim : end], amplitude, self._scaling.y_mean + mean
+        )
+
+    def prior_covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        a, b = self.split(x1), self.split(x2)
+        K = self.covar_module(a.Z, b.Z).to_dense() + self.basis_module(a.basis, b.basis).to_dense()
+        return K * a.amplitude.unsqueeze(-1) * b.amplitude.unsqueeze(-2)
 
     def forward(self, x: Tensor) -> MultivariateNormal:
-        Z, basis, mean = self.split(x)
-        covariance = self.covar_module(Z).to_dense() + self.basis_module(basis).to_dense()
-        return MultivariateNormal(mean, to_linear_operator(covariance))
+        covariance = to_linear_operator(self.prior_covariance(x, x))
+        return MultivariateNormal(self.split(x).mean, covariance)

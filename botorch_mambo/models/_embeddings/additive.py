@@ -1,11 +1,13 @@
 """The embedding for functions on which the inputs act one by one."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
 from botorch_mambo.models._embeddings.base import Embedding, normal_penalty
-from botorch_mambo.models._embeddings.screening import harmonics, marginal_effects
+from botorch_mambo.models._embeddings.screening import harmonic_slopes, harmonics, marginal_effects
 
 _MAX_INPUTS = 128
 
@@ -28,10 +30,21 @@ class Additive(Embedding):
         each = harmonics(U.index_select(-1, self.fixed), self.count)
         return torch.cat([each.flatten(-2), each.sum(-2)], -1)
 
+    def pull_back(self, U: Tensor, by_features: Tensor) -> Tensor:
+        by_each = by_features.unflatten(-1, (-1, self.count))
+        slopes = harmonic_slopes(U.index_select(-1, self.fixed), self.count)
+        by_inputs = ((by_each[..., :-1, :] + by_each[..., -1:, :]) * slopes).sum(-1)
+        return U.new_zeros(*by_inputs.shape[:-1], U.shape[-1]).index_copy_(
+            -1, self.fixed, by_inputs
+        )
+
+    def form(self, d: int) -> Hashable:
+        return self.name, self.count, len(self.fixed) == d or id(self.fixed)
+
     def scales(self, theta: np.ndarray) -> np.ndarray:
         count = self.count
         inputs, spectrum, sums = theta[1 : -2 * count], theta[-2 * count : -count], theta[-count:]
-        logs = np.vstack([theta[0] + inputs[:, None] + spectrum, sums])
+        logs = np.concatenate([theta[0] + inputs[:, None] + spectrum, sums[None]])
         prior = np.maximum(np.arange(count), 1.0) ** -2 * (0.5 / len(inputs))
         return np.sqrt(np.exp(logs) * prior).ravel()
 
@@ -48,7 +61,7 @@ class Additive(Embedding):
         return self.count != _harmonic_count(n)
 
     def sensitivity(self, d: int) -> Tensor:
-        each = self._scales[: -self.count].square().view(-1, self.count).sum(-1)
+        each = self.current_scales[: -self.count].square().view(-1, self.count).sum(-1)
         return each.new_zeros(d).index_copy(0, self.fixed, each)
 
 

@@ -1,10 +1,12 @@
 """What all embeddings share: a map from U to Z, the parameters it learns, and their prior."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from botorch_mambo._autograd import outside_inference_mode
@@ -18,11 +20,24 @@ class Embedding:
     """
 
     name: ClassVar[str]
+    is_projection: ClassVar[bool] = False  # Whether `matrix` gives it, and not scaled features.
     fixed: Tensor
     theta: Tensor
 
     def features(self, U: Tensor) -> Tensor:
         return U
+
+    def pull_back(self, U: Tensor, by_features: Tensor) -> Tensor:
+        """From derivatives in the features to those in `U`, unless this is a projection."""
+        return by_features
+
+    def matrix(self, d: int) -> Tensor:
+        """Of a projection, the `d x k` matrix that `U` is multiplied by."""
+        raise NotImplementedError
+
+    def form(self, d: int) -> Hashable:
+        """Equal for embeddings that differ only in their matrices, or only in their scales."""
+        return self.is_projection
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -55,14 +70,24 @@ class Embedding:
 
     def sensitivity(self, d: int) -> Tensor:
         """The squared inverse lengthscale along each input."""
-        return self._scales.square()
+        return self.current_scales.square()
 
     def is_outgrown(self, n: int, d: int) -> bool:
         """Whether `n` rows call for an embedding of another size."""
         return False
 
     def with_theta(self, theta: np.ndarray) -> Self:
-        return replace(self, theta=self.theta.new_tensor(theta))
+        """What the host knows goes along, so that no device is asked for it again."""
+        rounded = torch.tensor(theta, dtype=self.theta.dtype, device="cpu")
+        new = replace(self, theta=rounded.to(self.theta.device))
+        known = {key: vars(self)[key] for key in vars(self).keys() & {"number"}}
+        vars(new).update(known, values=rounded.double().numpy())
+        return new
+
+    @cached_property
+    def number(self) -> float:
+        """`fixed` on the host, in the families where it is a single number."""
+        return float(self.fixed)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -71,11 +96,11 @@ class Embedding:
 
     @cached_property
     @outside_inference_mode()
-    def _scales(self) -> Tensor:
+    def current_scales(self) -> Tensor:
         return self.theta.new_tensor(self.scales(self.values))
 
     def __call__(self, U: Tensor) -> Tensor:
-        return self.embed(self.features(U), self._scales)
+        return self.embed(self.features(U), self.current_scales)
 
 
 def normal_penalty(theta: np.ndarray, precision: np.ndarray | float) -> tuple[float, np.ndarray]:

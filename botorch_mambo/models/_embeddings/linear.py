@@ -20,10 +20,13 @@ class EmbeddingFunction(Protocol):
 class Linear(Dense):
     """A given `d x k` matrix, in `fixed`, with a lengthscale for each of its columns."""
 
-    name = "linear"
+    name, is_projection = "linear", True
 
     def features(self, U: Tensor) -> Tensor:
         return U @ self.fixed
+
+    def matrix(self, d: int) -> Tensor:
+        return self.fixed * self.current_scales
 
     def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         return normal_penalty(theta, 3.0**-2)
@@ -33,7 +36,7 @@ class Linear(Dense):
         return -12.0, 4.0
 
     def sensitivity(self, d: int) -> Tensor:
-        return (self.fixed * self._scales).square().sum(-1)
+        return self.matrix(d).square().sum(-1)
 
 
 def _gaussian(U: Tensor, k: int, generator: Generator) -> Tensor:

@@ -1,7 +1,5 @@
 """The embedding for functions of a few directions."""
 
-from functools import cached_property
-
 import numpy as np
 import torch
 from torch import Generator, Tensor
@@ -13,11 +11,14 @@ from botorch_mambo.models._embeddings.base import Embedding, normal_penalty
 class LowRank(Embedding):
     """A learned matrix, flattened in `theta`, with as many columns as `fixed` says."""
 
-    name = "low_rank"
+    name, is_projection = "low_rank", True
 
-    @cached_property
+    @property
     def rank(self) -> int:
-        return int(self.fixed)
+        return int(self.number)
+
+    def matrix(self, d: int) -> Tensor:
+        return self.theta.view(d, -1)
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
         return theta
@@ -44,7 +45,7 @@ class LowRank(Embedding):
         return self.rank != _rank_for(n, d)
 
     def sensitivity(self, d: int) -> Tensor:
-        return self.theta.view(d, -1).square().sum(-1)
+        return self.matrix(d).square().sum(-1)
 
 
 def _rank_for(n: int, d: int) -> int:

@@ -6,12 +6,22 @@ import torch
 from torch import Tensor
 
 
+def _frequencies(like: Tensor, count: int) -> Tensor:
+    return math.pi * torch.arange(3, count + 1, device=like.device, dtype=like.dtype)
+
+
 def harmonics(U: Tensor, count: int) -> Tensor:
     """`... x d x count` centred functions of each input: a line, a parabola, then cosines."""
-    U = U.unsqueeze(-1)
-    frequencies = math.pi * torch.arange(3, count + 1, device=U.device, dtype=U.dtype)
+    U, frequencies = U.unsqueeze(-1), _frequencies(U, count)
     waves = (frequencies * (U + 0.5)).cos() / 6**0.5
     return torch.cat([U, 15**0.5 * (U.square() - 1 / 12), waves], -1)
+
+
+def harmonic_slopes(U: Tensor, count: int) -> Tensor:
+    """The derivatives of `harmonics`."""
+    U, frequencies = U.unsqueeze(-1), _frequencies(U, count)
+    waves = (frequencies * (U + 0.5)).sin() * (frequencies / -(6**0.5))
+    return torch.cat([torch.ones_like(U), 2 * 15**0.5 * U, waves], -1)
 
 
 def marginal_effects(U: Tensor, y: Tensor) -> Tensor:

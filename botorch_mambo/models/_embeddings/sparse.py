@@ -22,11 +22,11 @@ class Sparse(Embedding):
     The penalty is linear in `theta`, so the bound at zero drops inputs exactly.
     """
 
-    name = "sparse"
+    name, is_projection = "sparse", True
 
-    @cached_property
+    @property
     def _strength(self) -> float:
-        return float(self.fixed)
+        return self.number
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
         return np.sqrt(self._strength * np.expm1(theta) + _DROPPED)
@@ -50,7 +50,11 @@ class Sparse(Embedding):
     def _kept(self) -> tuple[Tensor, Tensor]:
         columns = np.flatnonzero(self.values > 0) if self.values.any() else [0]
         kept = torch.as_tensor(columns, device=self.theta.device)
-        return kept, self._scales[kept]
+        return kept, self.current_scales[kept]
+
+    def matrix(self, d: int) -> Tensor:
+        kept, scales = self._kept
+        return scales.new_zeros(d, len(kept)).index_copy_(0, kept, scales.diag())
 
     def __call__(self, U: Tensor) -> Tensor:
         kept, scales = self._kept

@@ -20,18 +20,14 @@ class HeldOut:
     noise: Tensor
     weight: Tensor
 
-    @property
-    def worst(self) -> int:
-        return int(self.residual.square().sum(0).argmax())
-
     def after(self, older: "HeldOut", shrink: Tensor) -> "HeldOut":
         """Join on older errors, discounted, whose units `shrink` turns into ours."""
         residual, variance = older.residual * shrink, older.variance * shrink**2
-        m = self.residual.shape[1]
+        columns = torch.arange(self.residual.shape[1], device=residual.device)
         # A new submodel has no past, so it starts as badly as the worst.
-        columns = [i if i < residual.shape[1] else older.worst for i in range(m)]
+        columns = columns.where(columns < residual.shape[1], residual.square().sum(0).argmax())
         weight = older.weight * (1 - 1 / _MEMORY) ** len(self.weight)
-        kept = weight > 0.02
+        (kept,) = (weight > 0.02).nonzero(as_tuple=True)
         return HeldOut(
             torch.cat([residual[kept][:, columns], self.residual])[-_MAX_ROWS:],
             torch.cat([variance[kept][:, columns], self.variance])[-_MAX_ROWS:],
@@ -61,4 +57,4 @@ class HeldOut:
         loss = nll @ weight + 2.5 * (logs / (2 * _PRIOR_SD)).square().log1p()
         # An uncertain factor should widen the intervals, so take an upper quantile.
         below = (-loss).softmax(0).cumsum(0) < 0.55
-        return centre * logs[below.sum()].exp()
+        return centre * logs.gather(0, below.sum(0, keepdim=True))[0].exp()

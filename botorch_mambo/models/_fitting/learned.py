@@ -18,7 +18,9 @@ from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
 from botorch_mambo.models._submodels.kernels import KERNELS
 
 _KERNELS = (*KERNELS, GIVEN)  # A `state_dict` refers to these by position: only append.
-_PLAIN = ("counts", "kinds", "scatter", "local_share")
+# A submodel's plain numbers, each stored only where it differs from this default.
+_NUMBERS = {"scatter": math.inf, "local_share": 0.0, "inflation": 1.0, "least_noise": 0.0}
+_PLAIN = ("counts", "kinds", *_NUMBERS)
 
 
 @dataclass(frozen=True)
@@ -101,10 +103,9 @@ class Learned:
                 f"members.{i}.variance": hyperparameters.variance,
                 f"members.{i}.nugget": hyperparameters.nugget,
             }
-            if self.has_duplicates:
-                tensors[f"members.{i}.scatter"] = self.weights.new_tensor(hyperparameters.scatter)
-            if share := hyperparameters.local_share:
-                tensors[f"members.{i}.local_share"] = self.weights.new_tensor(share)
+            for name, default in _NUMBERS.items():
+                if (value := getattr(hyperparameters, name)) != default:
+                    tensors[f"members.{i}.{name}"] = self.weights.new_tensor(value)
         return tensors
 
     @classmethod
@@ -119,8 +120,7 @@ class Learned:
                 _KERNELS[kernel],
                 tensors[prefix + "variance"],
                 tensors[prefix + "nugget"],
-                float(tensors.get(prefix + "scatter", math.inf)),
-                float(tensors.get(prefix + "local_share", 0)),
+                **{name: float(tensors.get(prefix + name, v)) for name, v in _NUMBERS.items()},
             )
 
         return cls(

@@ -5,13 +5,27 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.distributions import MultivariateNormal
 
 from botorch_mambo._threads import side_by_side
 from botorch_mambo.models._embeddings import Embedding
+from botorch_mambo.models._fitting.inverses import Inverse
 from botorch_mambo.models._scaling import Data
+from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
 from botorch_mambo.models._submodels.kernels import correlation_and_slope
+from botorch_mambo.models._submodels.submodel import noisy_root
 
 _CPU_BATCH = 2
+
+
+def log_likelihood(hyperparameters: Hyperparameters, blocks: Data) -> Tensor:
+    """The plain form, summed over the subsets, for any kernel and for autograd."""
+    points = hyperparameters.embed(blocks)
+    K = hyperparameters.prior_covariance(points, points)
+    root = noisy_root(K, hyperparameters.noise_of(blocks))
+    prior = MultivariateNormal(torch.zeros_like(blocks.y), scale_tril=root, validate_args=False)
+    return prior.log_prob(blocks.y).sum()
 
 
 class NegativeLogLikelihood(NamedTuple):
@@ -26,12 +40,14 @@ class NegativeLogLikelihood(NamedTuple):
 class Likelihood:
     """Of `b x n` rows, summed over the `b` subsets. A CPU takes as many as its cache holds."""
 
-    def __init__(self, embedding: Embedding, kernel: str, blocks: Data) -> None:
+    def __init__(
+        self, embedding: Embedding, kernel: str, blocks: Data, inverse: type[Inverse]
+    ) -> None:
         count = len(blocks.y)
         step = _CPU_BATCH if blocks.y.device.type == "cpu" else count
         self._cuts = np.arange(step, count, step) * len(blocks)
         self._batches = [
-            _Batch(embedding, kernel, blocks[first : first + step])
+            _Batch(embedding, kernel, blocks[first : first + step], inverse)
             for first in range(0, count, step)
         ]
 
@@ -39,6 +55,8 @@ class Likelihood:
         self, variance: float, noise: np.ndarray, scales: np.ndarray
     ) -> NegativeLogLikelihood | None:
         """`None` if a covariance cannot be factorised. `noise` has a value for each row."""
+        if len(self._batches) == 1:
+            return self._batches[0](variance, noise, scales)
         pairs = zip(self._batches, np.split(noise, self._cuts), strict=True)
         found = side_by_side(lambda pair: pair[0](variance, pair[1], scales), pairs)
         if any(each is None for each in found):
@@ -54,19 +72,23 @@ class _Batch:
     A call makes one transfer in each direction, and works in matrices that are made once.
     """
 
-    def __init__(self, embedding: Embedding, kernel: str, blocks: Data) -> None:
+    @torch.no_grad()
+    def __init__(
+        self, embedding: Embedding, kernel: str, blocks: Data, inverse: type[Inverse]
+    ) -> None:
         self._embedding, self._kernel = embedding, kernel
-        self._features, self._y = embedding.features(blocks.U), blocks.y.unsqueeze(-1)
+        self._features, self._y = embedding.features(blocks.U), blocks.y.detach().unsqueeze(-1)
         self._fixed = blocks.basis @ blocks.basis.mT
         sizes = [blocks.y.numel(), len(embedding.scales(embedding.values))]
         self._given = blocks.y.new_empty(sum(sizes))
         noise, self._scales = self._given.split(sizes)
         self._noise = noise.view_as(blocks.y)
-        # One matrix is in turn the covariance, its factor and its inverse. LAPACK, which wants
-        # columns in order, gets its transpose.
+        # One matrix is in turn the covariance, its inverse and the loss's derivative.
         self._matrix = torch.empty_like(self._fixed)
-        self._for_lapack, self._diagonal = self._matrix.mT, self._matrix.diagonal(0, -2, -1)
-        self._failed = blocks.y.new_empty(len(blocks.y), dtype=torch.int32)
+        self._diagonal, self._invert = (
+            self._matrix.diagonal(0, -2, -1),
+            inverse(self._matrix, self._y),
+        )
 
     def __call__(
         self, variance: float, noise: np.ndarray, scales: np.ndarray
@@ -76,24 +98,19 @@ class _Batch:
         norms = Z.square().sum(-1, keepdim=True)
         squared = torch.add(norms, norms.mT).baddbmm_(Z, Z.mT, alpha=-2)
         R, slope = correlation_and_slope(self._kernel, squared)
-        W, root = torch.add(self._fixed, R, alpha=variance, out=self._matrix), self._for_lapack
+        W = torch.add(self._fixed, R, alpha=variance, out=self._matrix)
         self._diagonal.add_(self._noise)
-        torch.linalg.cholesky_ex(root, out=(root, self._failed))
-        volume = self._diagonal.log().sum()
-        fit = torch.linalg.solve_triangular(root, self._y, upper=False).norm()
-        try:
-            torch.cholesky_inverse(root, out=root)
-        except torch.linalg.LinAlgError:
-            return None
+        totals = self._invert()
         alpha = W.bmm(self._y)
         W.addcmul_(alpha, alpha.mT, value=-1)  # twice the derivative in the covariance
         by_noise, by_variance = self._diagonal.clone().view(-1), W.view(-1).dot(R.view(-1))
         row_sums = W.mul_(slope).sum(-1, keepdim=True)
-        by_scales = self._embedding.slopes(self._features, W.bmm(Z).addcmul_(row_sums, Z, value=-1))
-        parts = [torch.stack([volume, fit, by_variance]), by_noise, by_scales, self._failed]
+        by_Z = W.bmm(Z).addcmul_(row_sums, Z, value=-1)
+        parts = [totals, by_variance[None], by_noise, self._embedding.slopes(self._features, by_Z)]
         found = torch.cat(parts).cpu().double().numpy()
-        totals, rows, inputs, failed = np.split(found, np.cumsum([3, len(noise), len(scales)]))
-        if failed.any() or not np.isfinite(found).all():
+        half_log_determinant, norm, failed, twice_by_variance = found[:4]
+        if failed or not np.isfinite(found).all():
             return None
-        value = totals[0] + (totals[1] ** 2 + len(noise) * math.log(2 * math.pi)) / 2
-        return NegativeLogLikelihood(value, totals[2] / 2, rows / 2, variance * inputs)
+        value = half_log_determinant + (norm**2 + len(noise) * math.log(2 * math.pi)) / 2
+        rows, inputs = found[4 : 4 + len(noise)], found[4 + len(noise) :]
+        return NegativeLogLikelihood(value, twice_by_variance / 2, rows / 2, variance * inputs)

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from torch.distributions import MultivariateNormal
 
-from botorch_mambo._lbfgs import lbfgs
+from botorch_mambo._lbfgs import lbfgs, one_scipy_thread
 from botorch_mambo.models._embeddings.base import normal_penalty
-from botorch_mambo.models._fitting.likelihood import Likelihood
+from botorch_mambo.models._fitting.inverses import inverse_for
+from botorch_mambo.models._fitting.likelihood import Likelihood, log_likelihood
 from botorch_mambo.models._fitting.task import Task
 from botorch_mambo.models._scaling import Data
 from botorch_mambo.models._submodels.hyperparameters import (
@@ -17,7 +17,6 @@ from botorch_mambo.models._submodels.hyperparameters import (
     relative_floor,
     typical_variance,
 )
-from botorch_mambo.models._submodels.submodel import noisy_root
 
 _LOG_VARIANCE_BOUNDS = (math.log(1e-3), math.log(300))
 _UNFACTORISABLE = 1e12
@@ -32,10 +31,11 @@ class Loss:
 
     def __init__(self, task: Task, initial: Hyperparameters, blocks: Data) -> None:
         self._task, self._embedding = task, initial.embedding
-        self._likelihood = Likelihood(initial.embedding, initial.kernel, blocks)
+        inverse = inverse_for(blocks.y, task.options.preset)
+        self._likelihood = Likelihood(initial.embedding, initial.kernel, blocks, inverse)
         columns = [initial.variance, initial.nugget, blocks.noise, blocks.count]
         found = torch.cat([each.flatten() for each in columns]).cpu().double().numpy()
-        self._known, self._duplicates = found[2:].reshape(2, -1)
+        self._known, self._counts = found[2:].reshape(2, -1)
         self._floor, self.has_nugget = relative_floor(blocks.y.dtype), bool(found[1] > 0)
         self._centre = np.log([typical_variance(initial.embedding), 0.01])
         self._precision = np.array([1 / 2**2, 0 if task.noise_rule.penalty else 1 / 3**2])
@@ -45,14 +45,12 @@ class Loss:
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         embedding, logs, theta = self._embedding, vector[:2], vector[2:]
         variance, nugget = np.exp(logs) * (1, self.has_nugget)
-        # As `Hyperparameters.noise_of` has it for merged rows.
-        independent, floor = min(nugget, self._task.scatter), (1 + variance) * self._floor
-        noise = self._known + independent / self._duplicates + (nugget - independent)
+        noise, floor = self.noise(nugget), (1 + variance) * self._floor
         scales, floored = embedding.scales(theta), noise < floor
         nll = self._likelihood(variance, np.maximum(noise, floor), scales)
         if nll is None:  # The line search steps back from here.
             return _UNFACTORISABLE, np.zeros_like(vector)
-        by_nugget = nll.by_noise * ~floored / (self._duplicates if nugget == independent else 1)
+        by_nugget = nll.by_noise * ~floored / (self._counts if nugget <= self._task.scatter else 1)
         by_variance = nll.by_variance + self._floor * nll.by_noise @ floored
         on_logs, by_logs = normal_penalty(logs - self._centre, self._precision)
         on_theta, by_theta = embedding.penalty(theta)
@@ -63,6 +61,11 @@ class Loss:
             self.best = loss, vector.copy(), -float(nll.value)
         by_theta = by_theta + embedding.by_theta(theta, scales, nll.by_scales)
         return loss, np.concatenate([by_logs, by_theta])
+
+    def noise(self, nugget: float) -> np.ndarray:
+        """As `Hyperparameters.noise_of` has it for merged rows."""
+        independent = min(nugget, self._task.scatter)
+        return self._known + independent / self._counts + (nugget - independent)
 
     def _noise_prior(self, nugget: float) -> tuple[float, float]:
         """The penalty of the user's likelihood, and its slope."""
@@ -94,23 +97,27 @@ def maximise_likelihood(
         options = {"maxiter": iterations, "maxfun": iterations + 4, "ftol": 1e-5, "gtol": 1e-3}
         lbfgs(shrunk, start, *limits.T, **options)
     else:
-        loss(start)
-    _, vector, log_likelihood = loss.best
-    variance, nugget = initial.variance.new_tensor(np.exp(vector[:2]) * (1, loss.has_nugget))
+        with one_scipy_thread():
+            loss(start)
+    _, vector, best_likelihood = loss.best
+    values = np.exp(vector[:2]) * (1, loss.has_nugget)
+    variance, nugget = initial.variance.new_tensor(values)
     return replace(
         initial,
         embedding=initial.embedding.with_theta(vector[2:]),
         variance=variance,
         nugget=nugget,
         scatter=task.scatter,
-        log_likelihood=log_likelihood,
+        least_noise=task.least_noise(float(values[0]), float(loss.noise(values[1]).min())),
+        log_likelihood=best_likelihood,
     )
 
 
 def with_likelihood(task: Task, fixed: Hyperparameters, blocks: Data) -> Hyperparameters:
-    """`fixed`, which GPyTorch has trained, with a likelihood comparable to the others'."""
+    """`fixed`, which was trained elsewhere, with a likelihood comparable to the others'."""
     fixed = replace(fixed, scatter=task.scatter)
-    points = fixed.embed(blocks)
-    root = noisy_root(fixed.prior_covariance(points, points), fixed.noise_of(blocks))
-    prior = MultivariateNormal(torch.zeros_like(blocks.y), scale_tril=root, validate_args=False)
-    return replace(fixed, log_likelihood=float(prior.log_prob(blocks.y).sum()))
+    found = torch.stack(
+        [log_likelihood(fixed, blocks), fixed.variance, fixed.noise_of(blocks).min()]
+    )
+    value, variance, noise = found.tolist()
+    return replace(fixed, log_likelihood=value, least_noise=task.least_noise(variance, noise))

@@ -51,6 +51,10 @@ def _folds(task: Task, fitted: Sequence[Hyperparameters]) -> list[tuple[Tensor, 
     return folds
 
 
+def _are_usable(weights: list[float]) -> bool:
+    return min(weights) >= 0 and 0 < sum(weights) < math.inf
+
+
 def weigh(
     task: Task,
     fitted: Sequence[Hyperparameters],
@@ -59,11 +63,12 @@ def weigh(
 ) -> Tensor:
     """Weights that sum to one. Only those `among` get any, and `errors` covers only them."""
     column, m = task.data.y.new_tensor, len(fitted)
+    has_nugget = torch.stack([each.nugget for each in fitted]) > 0
     scores = SubmodelScores(
         column([each.log_likelihood for each in fitted]),
         column([min(len(task.sources(i)), SAMPLE_ROWS) for i in range(m)]),
         column([each.embedding(task.data.U[:1]).shape[1] for each in fitted]),
-        column([each.parameter_count for each in fitted]),
+        column([each.parameter_count for each in fitted]) + has_nugget,
         column([each.evidence for each in fitted]),
         errors,
         lambda: _folds(task, fitted),
@@ -73,7 +78,7 @@ def weigh(
     weighting = task.options.weighting
     weights = (WEIGHTINGS[weighting] if isinstance(weighting, str) else weighting)(scores)
     weights = torch.as_tensor(weights, dtype=scores.rows.dtype, device=scores.rows.device)
-    if weights.shape != (m,) or weights.min() < 0 or not 0 < weights.sum() < math.inf:
+    if weights.shape != (m,) or not _are_usable(weights.tolist()):
         raise ValueError(f"`weighting` must return {m} finite non-negative weights, not all zero.")
     if among is not None:
         weights = (weights + 1e-30) * among

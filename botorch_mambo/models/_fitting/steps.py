@@ -25,7 +25,7 @@ class _Weighed(NamedTuple):
     hyperparameters: list[Hyperparameters]
     weights: Tensor
     errors: HeldOut | None
-    built: dict[int, Submodel]  # Those already factorised, to be used again.
+    built: dict[int, PooledSubmodel]  # Those already factorised, to be used again.
 
 
 def unfitted(task: Task) -> Learned:
@@ -47,8 +47,10 @@ def fit_aggregate(task: Task, progress: bool) -> Aggregate:
             first.append(fit.first_pass(i, held))
             bar.update()
         weighed = (_weigh_pooled if task.is_pooled else _weigh_exact)(fit, first, held)
-    built = weighed.built if task.data is task.unmerged else {}
-    return Aggregate(task.options, _calibrated(task, weighed), task.unmerged, built)
+    learned, built = _calibrated(task, weighed), weighed.built if task.data is task.unmerged else {}
+    for i, pooled in built.items():
+        pooled.inflate(learned.hyperparameters[i].inflation)
+    return Aggregate(task.options, learned, task.unmerged, dict(built))
 
 
 def _weigh_exact(fit: ColdFit, first: list[Hyperparameters], held: Tensor) -> _Weighed:
@@ -71,7 +73,7 @@ def _weigh_pooled(fit: ColdFit, first: list[Hyperparameters], held: Tensor) -> _
     )
     in_use = weigh(task, fitted, trials) > 0
     fitted = [fit.pooled_pass(each, rows) if in_use[i] else each for i, each in enumerate(fitted)]
-    built: dict[int, Submodel] = {}
+    built: dict[int, PooledSubmodel] = {}
     for i in in_use.nonzero()[:, 0].tolist():
         built[i] = pooled = PooledSubmodel(fitted[i], task.data, task.subsets[i])
         pooled.learn_local_share(held)
@@ -96,19 +98,28 @@ def _calibrated(task: Task, weighed: _Weighed) -> Learned:
     )
     if task.options.preset != "adaptive":
         return learned
+    unshrunk = 1 / weights.square().sum()  # The factor that keeps the prior's full width.
     if errors is None:
-        return replace(learned, calibration=1 / weights.square().sum())
+        return replace(learned, calibration=unshrunk)
     nugget = learned.nugget * (not task.known_noise)
     averaged_away = nugget.clamp_max(task.scatter) * (1 - 1 / task.data.count).mean()
     noise, unseen = nugget - averaged_away, weights.new_zeros(())
     if task.is_pooled:
         # So many rows shrink a GP's own variance below the error in its learned directions.
-        entries = [isinstance(h.embedding, LowRank) * h.parameter_count for h in fitted]
+        entries = [isinstance(h.embedding, LowRank) * (h.parameter_count + 1) for h in fitted]
         # Half of the rows lie in blocks of neighbours, which say little of directions.
         each = (errors.noise.mean() + noise) / (pooled_rows(task.n) / 2)
         unseen = weights.square() @ weights.new_tensor(entries) * each
         weights = weights[list(weighed.built)]
-    return replace(learned, calibration=errors.calibration(weights, noise, unseen))
+    calibration = errors.calibration(weights, noise, unseen)
+    if task.is_pooled:
+        inflation = max(1.0, float(unshrunk / calibration))
+        inflated = tuple(replace(each, inflation=inflation) for each in fitted)
+        return replace(learned, hyperparameters=inflated, calibration=calibration)
+    if floored := [i for i, each in enumerate(fitted) if each.least_noise]:
+        # The floor has widened the intervals among the rows; the prior must not pay for that.
+        calibration = calibration.maximum(unshrunk * weights[floored].any())
+    return replace(learned, calibration=calibration)
 
 
 def _learned(task: Task, fitted: list[Hyperparameters], weights: Tensor) -> Learned:

@@ -15,7 +15,7 @@ from botorch_mambo.models._options import ModelOptions
 from botorch_mambo.models._scaling import Data, Scaling
 from botorch_mambo.models._submodels.cells import Cells
 from botorch_mambo.models._submodels.given_kernel import GivenKernel
-from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
+from botorch_mambo.models._submodels.hyperparameters import SMOOTH_NOISE, Hyperparameters
 from botorch_mambo.models._subsets import draw_subsets
 
 SAMPLE_ROWS = 2000  # The rows behind a likelihood, unless a step asks for another number.
@@ -84,18 +84,29 @@ class Task:
 
     def distinct_among(self, first_rows: int) -> int:
         """The number of merged rows that the first rows, as given, make."""
+        if self.data is self.unmerged:
+            return min(first_rows, self.n)
         return int(self.unmerged.group[:first_rows].max()) + 1
 
     @property
     def is_pooled(self) -> bool:
         return self.options.shares_rows and self.n > self.options.max_rows
 
+    def least_noise(self, variance: float, noise: float) -> float:
+        """For the covariance of a submodel with this prior variance and smallest noise."""
+        least = SMOOTH_NOISE * (1 + variance)
+        binds = noise < least or self.is_pooled  # Pooling divides the noise.
+        return least if binds and self.options.preset == "adaptive" else 0.0
+
     def sources(self, i: int, held: Tensor | None = None) -> Tensor:
         """The rows that submodel `i` learns from, without the `held` ones if it can spare them."""
         rows = self.all_rows if self.options.shares_rows else self.subsets[i]
         if held is None:
             return rows
-        spared = rows[~torch.isin(rows, held)]
+        if self.options.shares_rows:  # Their number is known, so no device need report it.
+            spared = rows.index_fill(0, held, self.n).sort().values[: self.n - len(held)]
+        else:
+            spared = rows[~torch.isin(rows, held)]
         return spared if len(spared) else rows
 
     def sample(self, rows: Tensor, most: int) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from botorch_mambo.models._embeddings import LowRank, Sparse
@@ -24,6 +25,8 @@ class WarmFit(ColdFit):
         super().__init__(task)
         self.previous = previous
         self._shrink = previous.scaling.y_std / task.scaling.y_std
+        nuggets = torch.stack([each.nugget for each in previous.hyperparameters])
+        self._weights, self._nuggets = torch.stack([previous.weights, nuggets]).tolist()
 
     def rows_to_hold_out(self) -> Tensor:
         task, previous = self.task, self.previous
@@ -39,14 +42,13 @@ class WarmFit(ColdFit):
             or i >= len(earlier)
             or earlier[i].embedding.is_outgrown(task.n, task.d)
             or (earlier[i].name == "uneven" and task.layout[i][0] != "uneven")
-            or (task.learns_nugget and earlier[i].nugget == 0)
+            or (task.learns_nugget and self._nuggets[i] == 0)
         ):
             return super().first_pass(i, held)
         shrink = self._shrink.clamp(0.5, 2) ** 2
         variance, nugget = earlier[i].variance * shrink, earlier[i].nugget * shrink
-        return replace(
-            earlier[i], variance=variance, nugget=nugget, scatter=task.scatter, local_share=0.0
-        )
+        start = replace(earlier[i], variance=variance, nugget=nugget, scatter=task.scatter)
+        return replace(start, local_share=0.0, inflation=1.0)
 
     def with_earlier_errors(self, errors: HeldOut | None) -> HeldOut | None:
         earlier = self.previous.held_out
@@ -71,7 +73,7 @@ class WarmFit(ColdFit):
         before, now = (math.log(n) / _GROWTH for n in (previous.rows_seen, len(task.unmerged)))
         its_turn = int(before) != int(now) and i == task.fits % task.m
         iterations = min(FEW_ITERATIONS, 2 + int(FEW_ITERATIONS * abs(now - before)))
-        if not its_turn and i < len(previous.weights) and previous.weights[i] == 0:
+        if not its_turn and i < len(self._weights) and self._weights[i] == 0:
             iterations = 0
         refined = self.improve(start, task.blocks(rows), iterations)
         if its_turn and isinstance(refined.embedding, Sparse | LowRank):

@@ -104,7 +104,7 @@ def _trust_given_kernel(mix: Tensor, evidence: Tensor, held: HeldOut | None) -> 
 
 
 def _without_negligible(weights: Tensor) -> Tensor:
-    return torch.where(weights < min(_NEGLIGIBLE, float(weights.max())), 0, weights)
+    return torch.where(weights < weights.max().clamp_max(_NEGLIGIBLE), 0, weights)
 
 
 def _stack(evidence: Tensor, held: HeldOut | None) -> Tensor:
@@ -115,12 +115,17 @@ def _stack(evidence: Tensor, held: HeldOut | None) -> Tensor:
     relative = held.residual / expected.sqrt()[:, None]
     # Rows on which even the typical submodel fails badly would otherwise decide alone.
     weight = held.weight / (1 + relative.square().median(1).values / 9)
-    errors = (relative * weight.sqrt()[:, None]).cpu().double()
+    table = [
+        relative * weight.sqrt()[:, None],
+        prior[None],
+        held.weight.sum().expand_as(prior)[None],
+    ]
+    errors, shares, total = torch.cat(table).cpu().double().split([len(weight), 1, 1])
     gram = errors.T @ errors
     # With fewer rows than submodels, rounding could make the error of a mix negative.
     gram.diagonal().mul_(1 + 1e-10)
     gram = gram / gram.diagonal().min().clamp_min(1e-300)
-    rows, concentration = float(held.weight.sum()), _PRIOR_ROWS * prior.cpu().double()
+    rows, concentration = total.numpy()[0, 0], _PRIOR_ROWS * shares[0]
     return _without_negligible(_simplex_minimum(gram, rows, concentration).to(prior))
 
 

@@ -1,21 +1,22 @@
 """The aggregate for one output: `Σ w_i m_i` and `Σ w_i² C_i`, in the units of its targets."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from operator import is_
 
 import torch
 from torch import Tensor
 
-from botorch_mambo._autograd import outside_inference_mode
+from botorch_mambo._autograd import ordinary, outside_inference_mode
 from botorch_mambo.models._fitting.learned import Learned
 from botorch_mambo.models._options import ModelOptions
+from botorch_mambo.models._prediction.stack import MOST_STACKED_ROWS, Marginals, Stack, Term
 from botorch_mambo.models._scaling import Data, Points
 from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
+from botorch_mambo.models._submodels.kernels import KERNELS
 from botorch_mambo.models._submodels.pooled import PooledSubmodel
 from botorch_mambo.models._submodels.submodel import CHUNK_ELEMENTS, Submodel, Whitened
 from botorch_mambo.models._subsets import draw_subsets
-
-_PANEL = 64
 
 
 def make_submodel(
@@ -43,6 +44,7 @@ class Aggregate:
         self._built = built or {}
         self._parent: tuple[Aggregate, Points, Tensor, Tensor, Tensor | None] | None = None
         self._shares = {i: w for i, w in enumerate(learned.weights.tolist()) if w > 0}
+        self._stacked: tuple[Sequence[Aggregate], Stack | None] | None = None
         self.covariance_scale = learned.calibration * learned.scaling.y_std**2
 
     def submodel(self, i: int) -> Submodel:
@@ -71,7 +73,7 @@ class Aggregate:
     def alone(self, i: int) -> "Aggregate":
         """Submodel `i` with all the weight."""
         single = copy.copy(self)
-        single._shares = {i: 1.0}
+        single._shares, single._stacked = {i: 1.0}, None
         return single
 
     def conditioned(self, X: Tensor, Y: Tensor, noise: Tensor, as_data: bool) -> "Aggregate":
@@ -89,6 +91,7 @@ class Aggregate:
             expected = (self.mean(X) - scaling.y_mean) / scaling.y_std - points.prior_mean
         child = copy.copy(self)
         child._parent, child._built = (self, points, y, noise / scaling.y_std**2, expected), {}
+        child._stacked = None
         for i in self._shares:
             child.submodel(i)
         return child
@@ -164,6 +167,58 @@ class Aggregate:
 
         return self._pointwise(marginals, X)
 
+    def marginals_with_gradients(self, X: Tensor) -> Marginals:
+        """At `b x d` points."""
+        if (stack := self.stacked_with([])) is not None:
+            return stack.marginals(X)
+        with outside_inference_mode(), torch.enable_grad():
+            X = ordinary(X).detach().requires_grad_()
+            moments = self.marginals(X)
+            # The second term is for a kernel without slopes, such as one of categories.
+            totals = [each.sum() + 0 * X.sum() for each in moments]
+            gradients = [torch.autograd.grad(each, X, retain_graph=True)[0] for each in totals]
+        return Marginals(*(each.detach() for each in moments), *gradients)
+
+    def stacked_with(self, others: Sequence["Aggregate"]) -> Stack | None:
+        """This output and the `others` as a stack, if they are all small and plain enough."""
+        known = self._stacked
+        if known is None or len(known[0]) != len(others) or not all(map(is_, known[0], others)):
+            with outside_inference_mode(), torch.no_grad():
+                self._stacked = known = others, self._stack([self, *others])
+        return known[1]
+
+    def _stack(self, outputs: Sequence["Aggregate"]) -> Stack | None:
+        scalings = [each.learned.scaling for each in outputs]
+        ranges = [torch.stack([each.centre, each.width]) for each in scalings]
+        same_inputs = all(torch.equal(ranges[0], each) for each in ranges[1:])
+        if not (same_inputs and all(each._is_stackable for each in outputs)):
+            return None
+        terms = [
+            Term(each.submodel(i), output, w * scalings[output].y_std, w**2 * each.covariance_scale)
+            for output, each in enumerate(outputs)
+            for i, w in each.in_use()
+        ]
+        return Stack(terms, scalings)
+
+    @property
+    def _is_stackable(self) -> bool:
+        if self.options.mean != "constant" or self._has_batches or self.has_graph:
+            return False
+        return all(
+            len(each) <= MOST_STACKED_ROWS
+            and each.hyperparameters.kernel in KERNELS
+            and each.prior_mean is each.amplitude is None
+            for each in map(self.submodel, self._shares)
+        )
+
+    @property
+    def has_graph(self) -> bool:
+        """Whether gradients must reach the observations that were conditioned on."""
+        if self._parent is None:
+            return False
+        parent, points, y, noise, _ = self._parent
+        return parent.has_graph or any(each.requires_grad for each in (points.U, y, noise))
+
     def joint(self, X: Tensor) -> tuple[Tensor, ...]:
         """The `batch_shape x q` means and `batch_shape x q x q` covariances."""
         if X.shape[-2] == 1:
@@ -182,23 +237,21 @@ class Aggregate:
         return self._in_chunks(joint, X, -X.ndim)
 
     def covariance(self, X1: Tensor, X2: Tensor) -> Tensor:
-        if X1.ndim == 2 and X1.shape == X2.shape and not X1.requires_grad and torch.equal(X1, X2):
-            return self._own_covariance(X1)
         pairs = zip(self._whitened(self.points(X1)), self._whitened(self.points(X2)), strict=True)
         terms = (w**2 * submodel.covariance(a, b) for (w, submodel, a), (_, _, b) in pairs)
         return self.covariance_scale * sum(terms)
 
-    def _own_covariance(self, X: Tensor) -> Tensor:
-        """Of many points: the lower triangle, in panels that stay in the cache, and its mirror."""
-        whitened, covariance = list(self._whitened(self.points(X))), X.new_empty(len(X), len(X))
-        for first in range(0, len(X), _PANEL):
-            rows, columns = slice(first, first + _PANEL), slice(first + _PANEL)
-            terms = (
-                w**2 * each.covariance(at.at(rows), at.at(columns)) for w, each, at in whitened
-            )
-            covariance[rows, columns] = panel = self.covariance_scale * sum(terms)
-            covariance[:first, rows] = panel[:, :first].T
-        return covariance
+    def upper_panels(self, X: Tensor, height: int) -> Iterator[tuple[int, Tensor]]:
+        """The covariance of `q x d` points, from the diagonal rightwards, some rows at a time."""
+        whitened = list(self._whitened(self.points(X)))
+        norms = [at.points.Z.square().sum(-1) for _, _, at in whitened]
+        for first in range(0, len(X), height):
+            rows, columns = slice(first, first + height), slice(first, None)
+            panel = X.new_zeros(min(height, len(X) - first), len(X) - first)
+            for (weight, submodel, at), own in zip(whitened, norms, strict=True):
+                term = submodel.covariance(at.at(rows), at.at(columns), own[columns])
+                panel.add_(term, alpha=weight**2)
+            yield first, panel.mul_(self.covariance_scale)
 
     def sensitivity(self) -> Tensor:
         """The weighted squared inverse lengthscale along each scaled input."""

@@ -52,8 +52,9 @@ class GivenKernel(Hyperparameters):
 
     @property
     def parameter_count(self) -> int:
-        return sum(each.numel() for each in self.module.parameters()) + bool(self.nugget > 0)
+        return sum(each.numel() for each in self.module.parameters())
 
     @property
     def evidence(self) -> float:
-        return self.log_likelihood - _NATS_PER_PARAMETER * self.parameter_count
+        count = self.parameter_count + bool(self.nugget > 0)
+        return self.log_likelihood - _NATS_PER_PARAMETER * count

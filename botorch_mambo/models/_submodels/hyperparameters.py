@@ -12,6 +12,9 @@ from botorch_mambo.models._scaling import Data, Points
 from botorch_mambo.models._submodels.kernels import correlation, squared_distances
 
 INITIAL_NUGGET = 0.05
+# A posterior variance is the prior's less nearly as much. Where the noise is below this share of
+# the prior, the difference keeps too few digits for a line search to match it to its gradient.
+SMOOTH_NOISE = 1e-7
 
 
 class Embedded(NamedTuple):
@@ -41,6 +44,8 @@ class Hyperparameters:
 
     Up to `scatter`, the nugget is independent between duplicate rows; they share the rest.
     `local_share` is the part of a pooled submodel's mean that subsets of neighbours give.
+    `inflation` is the factor that its covariance reaches far from all rows.
+    `least_noise` bounds the noise in the covariance alone, so the mean still interpolates.
     """
 
     embedding: Embedding
@@ -49,6 +54,8 @@ class Hyperparameters:
     nugget: Tensor
     scatter: float = math.inf
     local_share: float = 0.0
+    inflation: float = 1.0
+    least_noise: float = 0.0
     log_likelihood: float = 0.0
 
     def embed(self, points: Points | Data) -> Embedded:
@@ -82,7 +89,8 @@ class Hyperparameters:
 
     @property
     def parameter_count(self) -> int:
-        return self.embedding.parameter_count + 1 + bool(self.nugget > 0)
+        """Without the nugget."""
+        return self.embedding.parameter_count + 1
 
     @property
     def evidence(self) -> float:

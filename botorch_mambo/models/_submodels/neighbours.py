@@ -41,7 +41,7 @@ class Neighbours:
         self._hyperparameters, self._data, self._noise = hyperparameters, data, noise
         self._size = min(most, _MOST_ROWS)
         rows = torch.arange(len(data), device=data.y.device)
-        self._cells = cells = Cells(hyperparameters, data, rows, max(2, self._size // _OVERLAP))
+        self.cells = cells = Cells(hyperparameters, data, rows, max(2, self._size // _OVERLAP))
         self._centres = torch.stack([cells.positions[part].mean(0) for part in cells.parts])
         self._solved: dict[int, _Subset] = {}
 
@@ -52,7 +52,7 @@ class Neighbours:
         return [self._solved[cell] for cell in cells]
 
     def _rows_around(self, cell: int) -> Tensor:
-        cells, centre = self._cells, self._centres[cell]
+        cells, centre = self.cells, self._centres[cell]
         near = (self._centres - centre).square().sum(1).argsort(stable=True)[:_SEARCHED_CELLS]
         rows = torch.cat([cells.parts[i] for i in near.tolist()])
         distances = (cells.positions[rows] - centre).square().sum(1)
@@ -86,7 +86,7 @@ class Neighbours:
     def mean(self, points: Embedded) -> Tensor:
         Z, basis = (each.reshape(-1, each.shape[-1]) for each in points)
         total = Z.new_zeros(len(Z))
-        for subset, places, shares in self._blend(Z @ self._cells.axes):
+        for subset, places, shares in self._blend(Z @ self.cells.axes):
             own = self._mean_of(subset, Embedded(Z[places], basis[places]))
             total = total.index_add(0, places, shares * own)
         return total.view(points.Z.shape[:-1])
@@ -94,7 +94,7 @@ class Neighbours:
     def residuals(self, rows: Tensor) -> Tensor:
         """The residual at each of `rows`, as if that row were unseen."""
         total = torch.zeros_like(self._data.y[rows])
-        for subset, places, shares in self._blend(self._cells.positions[rows]):
+        for subset, places, shares in self._blend(self.cells.positions[rows]):
             total[places] += shares * self._residuals_of(subset, rows[places])
         return total
 
@@ -110,6 +110,6 @@ class Neighbours:
 
     def trial(self, count: int) -> tuple[Tensor, Tensor]:
         """The rows of `count` cells, and their residuals under each cell's own subset alone."""
-        cells = self._cells.spread_over(count)
-        parts = [self._cells.parts[i] for i in cells]
+        cells = self.cells.spread_over(count)
+        parts = [self.cells.parts[i] for i in cells]
         return torch.cat(parts), torch.cat([*map(self._residuals_of, self._subsets(cells), parts)])

@@ -4,6 +4,7 @@ Its own rows serve as a basis, whose coefficients are fitted to all n rows in ti
 (the FITC solution). Its targets are then adjusted so that the ordinary exact GP
 on its own rows has that mean, and its noise is reduced by the share of the data it holds.
 Where subsets of neighbours predict better, they take a share of the mean, as that GP's prior mean.
+Away from the rows, `extrapolation` widens its covariance.
 """
 
 from dataclasses import replace
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from botorch_mambo._threads import side_by_side
 from botorch_mambo.models._scaling import Data
+from botorch_mambo.models._submodels.extrapolation import Amplitude, typical_rows
 from botorch_mambo.models._submodels.hyperparameters import Embedded, Hyperparameters, noise_floor
 from botorch_mambo.models._submodels.neighbours import Neighbours
 from botorch_mambo.models._submodels.submodel import (
@@ -52,8 +54,10 @@ class PooledSubmodel(Submodel):
         self._coefficients = torch.cholesky_solve(moment[:, None], self._gram_root)
         share = min(1, len(rows) / min(len(data), _MOST_CREDITED))
         noise = (self._all_noise[rows] * share).clamp_min(floor)
-        self.noise, self._root = noise, noisy_root(K, noise)
+        self.noise = noise.clamp_min(hyperparameters.least_noise)
+        self._root = self._mean_root = noisy_root(K, self.noise)
         self._take_share(hyperparameters.local_share)
+        self.inflate(hyperparameters.inflation)
 
     def _sums(self, starts: range) -> tuple[Tensor, Tensor]:
         """The lower triangle of the Gram matrix, and the moments, of the chunks from `starts`."""
@@ -78,6 +82,18 @@ class PooledSubmodel(Submodel):
         self.y = self._root @ (self._root.T @ self._alpha)
         if local_share:
             self.prior_mean = partial(_share_of_mean, local_share, self._neighbours)
+
+    def inflate(self, inflation: float) -> None:
+        """Let the covariance rise to this multiple far from the rows."""
+        self.hyperparameters, self.amplitude = (
+            replace(self.hyperparameters, inflation=inflation),
+            None,
+        )
+        if inflation > 1:
+            rows = typical_rows(self._data, self.rows)
+            variances = self.variance(self.whiten(self.embed(self._data[rows])))
+            cells = self._neighbours.cells if self.hyperparameters.local_share else None
+            self.amplitude = Amplitude(inflation, variances, cells, self._data.group, rows)
 
     def learn_local_share(self, held: Tensor) -> None:
         """Give the subsets of neighbours the share that best predicts the `held` rows."""
