@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint dist check-dist report
+.PHONY: demo test quick lint dist check-dist report
 
 demo: .venv/has-demo
 	$(BIN)/python tutorials/first_run.py
 
 test: .venv/has-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+quick: .venv/has-dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not slow"
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """Pictures of a run and its model. Each function draws on `ax`, or on new axes, and returns it."""
 
+from collections.abc import Iterable
 from typing import Any, cast
 
 import numpy as np
@@ -7,7 +8,9 @@ import torch
 
 from botorch_mambo._arguments import check_count
 from botorch_mambo._extras import require
+from botorch_mambo._space.choice import are_equal
 from botorch_mambo.loop import Result
+from botorch_mambo.loop._results.result import options_of
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._view import ModelView
 
@@ -39,8 +42,17 @@ def _model_of(source: Any) -> AggregatedEmbeddedGP:
     return source.model if isinstance(source, Result) else source
 
 
-def _listed(x: Any) -> list[Any]:
-    return list(x.values()) if isinstance(x, dict) else x.tolist()
+def _are_same(first: Any, second: Any) -> bool:
+    """Of two points, whose options may be any objects."""
+    if isinstance(first, dict):
+        return all(map(are_equal, first.values(), second.values()))
+    return first.tolist() == second.tolist()
+
+
+def _as_text(labels: Iterable[Any]) -> None:
+    """Keep Matplotlib from reading what lies between two dollar signs as mathematics."""
+    for label in labels:
+        label.set_parse_math(False)
 
 
 def _cloud(count: int) -> dict[str, Any]:
@@ -50,7 +62,20 @@ def _cloud(count: int) -> dict[str, Any]:
 
 
 def plot_progress(result: Result, ax: Any = None) -> Any:
-    """The estimated best value against calls, with its 95% band, over the values observed."""
+    """The estimated best value against calls, with its 95% band, over the values observed.
+
+    Args:
+        result: Of a run.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from botorch_mambo import minimize
+        >>> result = minimize(sum, [(0, 1)] * 2, 12, seed=0, progress=False)
+        >>> plot_progress(result).figure.savefig("progress.png")
+    """
     ax = _axes(ax, title="Best value", xlabel="calls", ylabel="objective")
     calls = np.arange(1, len(result.history) + 1)
     value, best, sem = np.array([(e.value, e.best, e.best_sem) for e in result.history]).T
@@ -69,7 +94,16 @@ def plot_progress(result: Result, ax: Any = None) -> Any:
 
 
 def plot_importance(source: Result | AggregatedEmbeddedGP, ax: Any = None, *, top: int = 12) -> Any:
-    """The `top` inputs' shares of the variation; the lines show how far the submodels differ."""
+    """The `top` inputs' shares of the variation; the lines show how far the submodels differ.
+
+    Args:
+        source: A run's result, or a fitted model.
+        ax: The axes to draw on; by default new ones.
+        top: The most inputs to show one by one.
+
+    Returns:
+        The axes.
+    """
     check_count("top", top, 1)
     ax = _axes(ax, title="Input importance", xlabel="share of the variation")
     importance, disagreement = map(_array, _model_of(source).feature_importance())
@@ -85,12 +119,21 @@ def plot_importance(source: Result | AggregatedEmbeddedGP, ax: Any = None, *, to
     ax.barh([names[i] for i in shown], importance[shown], xerr=lines)
     if len(rest):
         ax.barh(f"other {len(rest):,}", importance[rest].sum(), color="0.6")
+    _as_text(ax.get_yticklabels())
     ax.yaxis.set_inverted(True)
     return ax
 
 
 def plot_submodels(source: Result | AggregatedEmbeddedGP, ax: Any = None) -> Any:
-    """The heaviest submodels' weights, with their rows and embedded dimensions."""
+    """The heaviest submodels' weights, with their rows and embedded dimensions.
+
+    Args:
+        source: A run's result, or a fitted model.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     submodels = ModelView(_model_of(source)).submodels()
     weights = np.array([submodel.weight for submodel in submodels])
     shown = np.argsort(-weights, kind="stable")[:_MAX_SUBMODELS].tolist()
@@ -113,6 +156,13 @@ def plot_cross_validation(source: Result | AggregatedEmbeddedGP, ax: Any = None)
     """Leave-one-out predictions of up to 300 rows, with 95% intervals.
 
     The hyperparameters are not refitted, so with few rows the picture is a little kind.
+
+    Args:
+        source: A run's result, or a fitted model.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
     """
     model = _model_of(source)
     observed, predicted, sd = ModelView(model).leave_one_out(300)
@@ -131,7 +181,15 @@ def plot_cross_validation(source: Result | AggregatedEmbeddedGP, ax: Any = None)
 
 
 def plot_replications(result: Result, ax: Any = None) -> Any:
-    """The calls at each point, against the rank of its sample mean."""
+    """The calls at each point, against the rank of its sample mean.
+
+    Args:
+        result: Of a run.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
     ax = _axes(ax, title="Replications", xlabel="rank of the sample mean", ylabel="calls")
     valid = [e for e in result.history if np.isfinite(e.value)]
     _, first, point = np.unique([e.point for e in valid], return_index=True, return_inverse=True)
@@ -139,7 +197,7 @@ def plot_replications(result: Result, ax: Any = None) -> Any:
     means = np.bincount(point, [e.value for e in valid]) / counts
     ranks = 1 + (means if result.direction == "minimize" else -means).argsort().argsort()
     ax.scatter(ranks, counts, s=14, linewidths=0, rasterized=True, label="points")
-    chosen = np.array([_listed(valid[i].x) == _listed(result.x) for i in first])
+    chosen = np.array([_are_same(valid[i].x, result.x) for i in first])
     ax.scatter(ranks[chosen], counts[chosen], color="C3", marker="*", s=120, label="result")
     ax.set(xscale="log", ylim=(0, 1.25 * counts.max()))
     ax.yaxis.get_major_locator().set_params(integer=True)
@@ -150,7 +208,16 @@ def plot_replications(result: Result, ax: Any = None) -> Any:
 def plot_slice(result: Result, ax: Any = None, *, index: int | str | None = None) -> Any:
     """The weighted submodels and the aggregate along one input, through the best point.
 
-    `index` is the input's position or name; by default it is the most important one.
+    Args:
+        result: Of a run.
+        ax: The axes to draw on; by default new ones.
+        index: The input's position or name; by default the most important one.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If `index` is no input.
     """
     owners = [column[0] for column in result.columns]
     names = list(dict.fromkeys(owners))
@@ -164,12 +231,15 @@ def plot_slice(result: Result, ax: Any = None, *, index: int | str | None = None
     ax = _axes(ax, title="Slice through the best point", xlabel=names[index], ylabel="objective")
     model, columns = result.model, [i for i, name in enumerate(owners) if name == names[index]]
     best = result.encode(result.x)
-    is_choice = len(result.columns[columns[0]]) > 1
+    options = options_of(result, names[index])
+    is_choice = bool(options)
+    _as_text([ax.xaxis.label])
     grid: np.ndarray
     if is_choice:
-        grid, values = np.arange(float(len(columns))), np.eye(len(columns))
-        ax.set_xticks(grid, [str(result.columns[column][1]) for column in columns])
-        at = float(best[0, columns].argmax())
+        grid, is_one_hot = np.arange(float(len(options))), len(result.columns[columns[0]]) > 1
+        values = np.eye(len(options)) if is_one_hot else grid[:, None]
+        at = float(best[0, columns].argmax() if is_one_hot else best[0, columns[0]])
+        ax.set_xticks(grid, list(map(str, options)), parse_math=False)
     else:
         grid = _grid_along(model, columns[0], ax)
         values, at = grid[:, None], float(best[0, columns[0]])
@@ -177,7 +247,7 @@ def plot_slice(result: Result, ax: Any = None, *, index: int | str | None = None
     line[:, columns] = best.new_tensor(values)
     view, weights = ModelView(model), _array(model.weights)
     submodels = view.submodels()
-    # Options have no order, so no line joins them.
+    # Nothing lies between options, so no line joins them.
     thin = {"marker": "_", "linestyle": ""} if is_choice else {"linewidth": 1.2, "linestyle": "--"}
     for i in np.argsort(-weights)[: min(np.count_nonzero(weights), 6)].tolist():
         label = f"{i}: {submodels[i].embedding}, weight {weights[i]:.2f}"

@@ -14,6 +14,7 @@ from torch.testing import assert_close
 
 import botorch_mambo
 from botorch_mambo import AggregatedEmbeddedGP
+from botorch_mambo._readers.bounds import read_box
 from botorch_mambo.models._embeddings import EMBEDDINGS
 from tests.helpers import bowl, fitted, hill, hill_data, moments, points, run
 
@@ -44,6 +45,7 @@ def test_the_check_catches_a_tensor_without_a_device():
     assert len(check.found) == 1
 
 
+@pytest.mark.slow
 def test_every_tensor_is_made_on_a_named_device():
     T = points(2, 4)
     X, Y, _ = hill_data(12)
@@ -59,6 +61,19 @@ def test_every_tensor_is_made_on_a_named_device():
             result = run(bounds=torch.tensor([[0.0] * 3, [1.0] * 3]), budget=70, preset=preset)
             result.model.posterior(result.x)
     assert not check.found
+
+
+@pytest.mark.parametrize("device", ["meta", "mps", "cuda:99", "gpu"])
+def test_a_device_that_cannot_compute_is_refused_before_any_call(device):
+    with pytest.raises(ValueError, match='float64.*`device="cpu"`'):
+        run(lambda p: pytest.fail("called"), {"rate": (0, 1)}, device=device)
+
+
+def test_named_inputs_compute_on_the_device_given(monkeypatch):
+    monkeypatch.setattr("botorch_mambo._space.box.read_device", torch.device)
+    assert read_box({"rate": (0, 1)}, device="meta").tensor([0.5]).is_meta
+    box = read_box(torch.tensor([[0.0], [1.0]]), device="meta")
+    assert box.like.is_meta and box.for_user(box.high).tolist() == [1]
 
 
 def tensors_in(thing, seen):
@@ -77,6 +92,7 @@ def tensors_in(thing, seen):
 
 
 @pytest.mark.parametrize("known_noise", [True, False])
+@pytest.mark.slow
 def test_moving_leaves_no_tensor_behind(known_noise):
     model, T = AggregatedEmbeddedGP(*hill_data()[: 2 + known_noise]).fit(), points(2, 4)
     model = model.condition_on_observations(T, hill(T))
@@ -101,3 +117,9 @@ def test_cuda_loop(acquisition):
         bounds=torch.tensor([[0.0] * 3, [1.0] * 3]).double().cuda(), acquisition=acquisition
     )
     assert result.x.is_cuda and result.model.weights.is_cuda and bowl(result.x) < 0.02
+
+
+@cuda
+def test_cuda_loop_with_named_inputs():
+    result = run(lambda p: (p["a"] - 0.3) ** 2, {"a": (0, 1), "b": (0, 1)}, device="cuda")
+    assert result.model.weights.is_cuda and result.x["a"] == pytest.approx(0.3, abs=0.1)

@@ -31,6 +31,7 @@ ax optuna plots __init__
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("tutorials/*.py")))
+@pytest.mark.slow
 def test_tutorial(name, tmp_path):
     assert LAST_WORDS[name] in python(
         ROOT / "tutorials" / f"{name}.py", cwd=tmp_path, MAMBO_SHORT="1"
@@ -38,11 +39,13 @@ def test_tutorial(name, tmp_path):
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_code_in_the_docs(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     assert python("-c", "\n".join(blocks), cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_importing_loads_no_extra():
     loaded = python("-c", "import sys, botorch_mambo; print(*sys.modules)").split()
     extras = {"ax", "optuna", "matplotlib", "dask", "distributed"}
@@ -63,6 +66,7 @@ print(any("Pathwise" in str(each.message) for each in caught), round(mean.item()
 """
 
 
+@pytest.mark.slow
 def test_importing_survives_the_loss_of_botorch_internals():
     assert python("-c", WITHOUT_BOTORCH_INTERNALS).split() == ["True", "1.5"]
 

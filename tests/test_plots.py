@@ -80,3 +80,17 @@ def test_named_inputs_and_choices():
     assert [label.get_text() for label in ax.get_xticklabels()] == ["fifo", "lifo"]
     (line,) = [each for each in ax.lines if "aggregate" in each.get_label()]
     assert np.diff(line.get_ydata())[0] == pytest.approx(2, abs=0.5)
+
+
+@pytest.mark.slow
+def test_dollar_signs_and_ordered_options_are_shown_as_they_are():
+    tiers = Choice("$5_$10", "$10_$20", "$20_$", ordered=True)
+    bounds = {"buy_$_sell_$": (0, 1), "tier": tiers, "shape": Choice(np.eye(2), np.ones((2, 2)))}
+    result = run(lambda p: p["buy_$_sell_$"] + tiers.options.index(p["tier"]), bounds, 12)
+    slices = [plots.plot_slice(result, index=i) for i in range(2)]
+    for ax in (plots.plot_importance(result), plots.plot_replications(result), *slices):
+        ax.figure.canvas.draw()
+    assert slices[0].get_xlabel() == "buy_$_sell_$"
+    assert tuple(label.get_text() for label in slices[1].get_xticklabels()) == tiers.options
+    (line,) = [each for each in slices[1].lines if "aggregate" in each.get_label()]
+    assert (np.diff(line.get_ydata()) > 0.3).all()

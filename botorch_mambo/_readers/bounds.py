@@ -9,7 +9,8 @@ from scipy.optimize import Bounds
 from torch import Tensor
 
 from botorch_mambo._arguments import as_floats
-from botorch_mambo._readers.tables import find_column, is_frame
+from botorch_mambo._readers.inputs import read_marked, read_step
+from botorch_mambo._readers.tables import as_table, find_column, is_frame
 from botorch_mambo._space.box import Box, Ranges
 from botorch_mambo._space.choice import Choice
 
@@ -19,9 +20,41 @@ _NAME = ("name", "parameter", "input", "variable")
 _FORMS = "pass a 2 x d array or tensor, a list of (low, high) tuples, or a dict of them by name"
 
 
-def read_box(bounds: Any, integer: Any = (), log_scale: Any = ()) -> Box:
-    like = bounds if torch.is_tensor(bounds) else None
-    return Box(_read_ranges(bounds), like, integer, log_scale)
+def read_box(
+    bounds: Any,
+    integer: Any = (),
+    log_scale: Any = (),
+    step: Any = None,
+    device: Any = None,
+    x0: Any = None,
+) -> Box:
+    """`x0` gives the number of inputs if `bounds` is SciPy's, with one range for all."""
+    if isinstance(bounds, Bounds) and np.size(bounds.lb) == np.size(bounds.ub) == 1:
+        ones = np.ones(_width_of(x0))
+        bounds = Bounds(bounds.lb * ones, bounds.ub * ones)
+    ranges = _read_ranges(bounds)
+    return Box(
+        ranges,
+        bounds if torch.is_tensor(bounds) else None,
+        read_marked("integer", integer, ranges),
+        read_marked("log_scale", log_scale, ranges),
+        read_step(step, ranges),
+        device,
+    )
+
+
+def _width_of(x0: Any) -> int:
+    if x0 is None:
+        return 1
+    table = as_table("x0", x0)
+    return len(table) if table is not None else np.atleast_1d(as_floats("x0", x0)).shape[-1]
+
+
+def _is_flag(entry: Any) -> bool:
+    """Whether the ends of a range are `False` and `True`."""
+    ends = entry.tolist() if hasattr(entry, "tolist") else entry
+    is_pair = isinstance(ends, list | tuple) and len(ends) == 2
+    return is_pair and all(isinstance(end, bool | np.bool_) for end in ends)
 
 
 def _read_ranges(bounds: Any) -> Ranges:
@@ -44,10 +77,10 @@ def _are_names(labels: Any) -> bool:
 
 def _read_unnamed(bounds: Any) -> np.ndarray:
     listed = isinstance(bounds, list | tuple)
-    if listed and any(isinstance(entry, Choice) for entry in bounds):
+    if listed and any(isinstance(entry, Choice) or _is_flag(entry) for entry in bounds):
         raise ValueError(
-            "`bounds` has a `Choice`, which needs named inputs; pass a dict such as "
-            '{"rate": (low, high), "rule": Choice("a", "b")}.'
+            "`bounds` has a `Choice` or a flag, which needs named inputs; pass a dict such as "
+            '{"rate": (low, high), "cache": Choice(False, True)}.'
         )
     try:
         array = as_floats("bounds", bounds)
@@ -89,6 +122,10 @@ def _read_named(bounds: Mapping[Any, Any]) -> Ranges:
 def _read_entry(name: str, entry: Any) -> np.ndarray:
     if isinstance(entry, Choice):
         return np.array([0.0, len(entry.options) - 1])
+    if _is_flag(entry):
+        raise ValueError(
+            f"`bounds[{name!r}]` is {entry!r}; for a flag, pass `Choice(False, True)`."
+        )
     try:
         ends = as_floats(name, entry)
     except ValueError:

@@ -7,7 +7,7 @@ import numpy as np
 
 from botorch_mambo._arguments import is_missing
 from botorch_mambo._readers.tables import plain_text
-from botorch_mambo._space.choice import Choice, label_of
+from botorch_mambo._space.choice import Choice, are_equal, label_of, labels_of
 
 # What pandas reads as an empty cell.
 _READ_AS_MISSING = {"none", "null", "na", "n/a", "nan", ""}
@@ -24,15 +24,16 @@ def _spelling(value: Any) -> str:
 
 def position_of(cell: Any, choice: Choice) -> int:
     """Which option a table's cell holds. Each value that is no option has a negative number."""
-    options, label = choice.options, label_of(cell)
+    options, label = list(zip(choice.options, labels_of(choice), strict=True)), label_of(cell)
+    is_number = isinstance(cell, int | float | np.number)
     tests = [
-        lambda option: option is cell,
-        lambda option: repr(label_of(option)) == repr(label),
-        lambda option: _spelling(cell) in (_spelling(option), _spelling(label_of(option))),
-        lambda option: isinstance(cell, int | float | np.number) and label_of(option) == label,
-        lambda option: is_missing(cell) and _spelling(option) in _READ_AS_MISSING,
+        lambda option, own: option is cell,
+        lambda option, own: repr(own) == repr(label),
+        lambda option, own: _spelling(cell) in (_spelling(option), _spelling(own)),
+        lambda option, own: own == label if is_number else are_equal(option, cell),
+        lambda option, own: is_missing(cell) and _spelling(option) in _READ_AS_MISSING,
     ]
     for test in tests:
-        if len(found := [i for i, option in enumerate(options) if test(option)]) == 1:
+        if len(found := [i for i, pair in enumerate(options) if test(*pair)]) == 1:
             return found[0]
     return -1 - zlib.crc32(_spelling(label).encode())

@@ -1,5 +1,6 @@
 """What a call may return: a number, `(mean, sem)`, or a dict of those."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +10,9 @@ import numpy as np
 from botorch.exceptions.warnings import BotorchWarning
 
 from botorch_mambo._arguments import as_floats, is_missing
+from botorch_mambo._readers.tables import is_labelled_series, label_key
+
+_NAMES_A_SEM = re.compile(r"sem|err|(^|_)se$", re.IGNORECASE)
 
 
 class Outcome(NamedTuple):
@@ -54,17 +58,43 @@ class Goal:
 
     def read(self, name: str, returned: Any, complete: bool = True) -> Outcome:
         """One call's outcome. If it must be `complete`, it has every limited metric or failed."""
+        returned = self.by_key(name, returned)
         if isinstance(returned, Mapping):
             outcome = self._read_dict(name, returned)
         else:
             outcome = Outcome(*read_estimate(name, returned))
+        if complete:
+            self.require_limited(name, outcome)
+        return outcome
+
+    def require_limited(self, name: str, outcome: Outcome) -> None:
         lacking = [key for key in self.limited if key not in outcome.metrics]
-        if lacking and complete and not np.isnan(outcome.value):
+        if lacking and not np.isnan(outcome.value):
             raise ValueError(
                 f"`{name}` gave no {lacking[0]!r}, which `limits` names. Give a dict with the keys "
                 f"{[self.metric, *self.limited]}."
             )
-        return outcome
+
+    def by_key(self, name: str, returned: Any) -> Any:
+        """A dict in place of a series or a named tuple whose names matter; else what came."""
+        if is_labelled_series(returned) and (self.metric in returned.index or len(returned) > 1):
+            labels = [label_key(label) for label in returned.index]
+            if self.metric not in returned.index and sorted(labels) == ["mean", "sem"]:
+                return tuple(returned.iloc[labels.index(word)] for word in ("mean", "sem"))
+            return returned.to_dict()
+        fields: tuple[str, ...] = (
+            getattr(returned, "_fields", ()) if isinstance(returned, tuple) else ()
+        )
+        if self.metric in fields:
+            return dict(zip(fields, returned, strict=True))
+        if len(fields) == 2 and not _NAMES_A_SEM.search(fields[1]):
+            warnings.warn(
+                f"`{name}` gave a tuple with the fields {fields}, which was taken as (mean, sem). "
+                "If they are two metrics, name the one to optimise as `metric`.",
+                BotorchWarning,
+                stacklevel=2,
+            )
+        return returned
 
     def _read_dict(self, name: str, returned: Mapping[Any, Any]) -> Outcome:
         if self.metric is None or self.metric not in returned:
@@ -90,6 +120,7 @@ class Goal:
 def _read_limit(name: str, pair: Any) -> tuple[float, float]:
     ends = as_floats(f"limits[{name!r}]", pair)
     if ends.shape == (2,):
+        pair = tuple(pair)
         low, high = (-np.inf if pair[0] is None else ends[0]), ends[1]
         high = np.inf if pair[1] is None else high
         if low < high and (np.isfinite(low) or np.isfinite(high)):
@@ -131,28 +162,3 @@ def could_be_estimate(value: Any) -> bool:
     if any(isinstance(part, tuple | Mapping) for part in value):
         return False
     return is_missing(value[1]) or not _read_number("values", value[1]) < 0
-
-
-def read_told(values: Any, goal: Goal, lacking: int, expects_sems: bool) -> list[Outcome]:
-    """The outcomes given to `tell` for a request that lacks this many."""
-    is_pair = isinstance(values, tuple) and len(values) == 2
-    if isinstance(values, Mapping) or (is_pair and lacking == 1):
-        values = [values]
-    elif could_be_estimate(values):
-        if expects_sems:
-            values = [values]
-        else:
-            warnings.warn(
-                "`values` is a tuple of two numbers, and was taken as two replications. Write "
-                "[a, b] for that, or [(mean, sem)] for one call with its standard error.",
-                BotorchWarning,
-                stacklevel=3,
-            )
-    elif not isinstance(values, list | tuple):
-        values = as_floats("values", values).ravel()
-    outcomes = [goal.read("values", value) for value in values]
-    if not 0 < len(outcomes) <= lacking:
-        raise ValueError(
-            f"`values` has {len(outcomes)} numbers; this request takes 1 to {lacking}."
-        )
-    return outcomes

@@ -11,19 +11,23 @@ from botorch.exceptions.warnings import BotorchWarning
 from botorch_mambo._arguments import as_floats
 from botorch_mambo._limits import check_size
 from botorch_mambo._readers.options import position_of
+from botorch_mambo._readers.optuna_frame import as_calls, is_trials_frame
 from botorch_mambo._readers.tables import (
     Table,
     as_table,
     find_column,
     is_blank,
     is_frame,
+    is_labelled_series,
+    is_series,
     label_key,
     length_of,
     no_such_column,
+    numbered_series,
     read_numbers,
+    unused_label,
 )
 from botorch_mambo._space.box import Box
-from botorch_mambo._space.space import Space
 
 
 def read_points(name: str, X: Any, box: Box) -> np.ndarray:
@@ -31,17 +35,6 @@ def read_points(name: str, X: Any, box: Box) -> np.ndarray:
     points, _ = read_rows(name, X, box)
     check_points(name, points, box)
     return points
-
-
-def read_starts(x0: Any, space: Space) -> np.ndarray:
-    starts = np.empty((0, space.dim)) if x0 is None else read_points("x0", x0, space.box)
-    if not space.box.contains(starts).all():
-        raise ValueError("`x0` must lie inside `bounds`, with whole numbers where `integer`.")
-    if space.feasible_set is not None:
-        space.feasible_set.require_a_point(hints=starts)
-        if not (held := space.contains(starts)).all():
-            raise ValueError(f"Point {held.argmin()} of `x0` breaks `constraints`; correct it.")
-    return starts
 
 
 def read_rows(name: str, X: Any, box: Box, held: int = 0) -> tuple[np.ndarray, Table]:
@@ -52,21 +45,52 @@ def read_rows(name: str, X: Any, box: Box, held: int = 0) -> tuple[np.ndarray, T
     shape: tuple[int, ...] = getattr(X, "shape", ())
     if len(shape) == 2:
         check_size(name, held + shape[0], shape[1], box.like)
-    if hasattr(X, "to_dict") and len(shape) == 1 and _input_labels(name, X.to_dict(), box):
-        X = [X.to_dict()]  # one row of a frame
+    X = _by_name(name, X, box)
     table = as_table(name, X)
+    if table is not None and is_trials_frame(table, box.names):
+        table = as_calls(name, table)
     if table is None and box.choices:
         table = _table_by_position(name, X, box)
     others: Table = {}
     if table is None:
         points = _read_array(name, X, box)
     else:
-        points, others = _read_table(name, table, box, may_be_unlabelled=is_frame(X))
+        points, others = _read_table(
+            name, table, box, may_be_unlabelled=is_frame(X) or _are_series(X)
+        )
     # A file that keeps fifteen digits can move a point from a bound to just beyond it.
     for end in (box.low, box.high):
         beyond = (points < box.low) | (points > box.high)
         points = np.where(beyond & (np.abs(points - end) <= 1e-14 * np.abs(end)), end, points)
-    return np.where(box.categorical, points, box.representable(points)), others
+    if box.step.any():  # 3 * 0.1 is meant as the step 0.3, and so is float32's nearest number.
+        with np.errstate(invalid="ignore"):
+            nearest = box.rounded(points)
+            slack = np.minimum(1e-6 * box.step + 2e-7 * np.abs(points), 1e-3 * box.step)
+            points = np.where(np.abs(points - nearest) < slack, nearest, points)
+    return np.where(box.is_choice, points, box.representable(points)), others
+
+
+def _by_name(name: str, X: Any, box: Box) -> Any:
+    """`X` as a frame or as dicts, if it has the inputs' names somewhere else."""
+    if is_frame(X) or is_series(X):
+        levels = {level: None for level in X.index.names if level is not None}
+        in_index = list(_input_labels(name, levels, box).values())
+        if is_series(X) and in_index:  # what `groupby(inputs).y.mean()` leaves
+            X = X.to_frame(unused_label("value", box.names))
+        if is_frame(X):
+            lacking = [level for level in in_index if level not in X.columns]
+            return X.reset_index(lacking) if lacking else X
+        is_row = _input_labels(name, X.to_dict(), box) or (box.is_named and is_labelled_series(X))
+        return [X.to_dict()] if is_row and (box.dim > 1 or len(X) == 1 or box.names[0] in X) else X
+    rows = [X] if hasattr(X, "_asdict") else X
+    if isinstance(rows, list | tuple) and rows and all(hasattr(row, "_asdict") for row in rows):
+        rows = [row._asdict() for row in rows]
+        return rows if _input_labels(name, rows[0], box) else X
+    return X
+
+
+def _are_series(X: Any) -> bool:
+    return isinstance(X, list | tuple) and all(map(is_series, X))
 
 
 def _read_array(name: str, X: Any, box: Box) -> np.ndarray:
@@ -110,6 +134,12 @@ def _read_table(
             fix = "Name a column after each input"
             fix += "" if box.is_named else f", or pass an n x {box.dim} table of the inputs alone"
             raise no_such_column(name, table, box.names[lacking[0]], fix)
+        _, numbers = numbered_series(table) or ("", [])
+        if numbers != sorted(numbers):
+            raise ValueError(
+                f"`{name}` has the columns {list(table)}, which are out of order. Sort them, or "
+                f"pass `{name}.to_numpy()` to take them as they stand."
+            )
         labels = dict(enumerate(table))
     if not length_of(table):
         raise ValueError(f"`{name}` has no rows; it must be n x {box.dim}.")
@@ -124,13 +154,15 @@ def _read_table(
 
 
 def _read_options(name: str, cells: Any, box: Box, i: int) -> list[float]:
-    seen: dict[str, float] = {}
+    cells, seen = list(cells), {}
+    # Objects may print alike, and a frame makes a new object for each of its numbers.
+    keys = [repr(cell) if np.isscalar(cell) else id(cell) for cell in cells]
     unknown = []
-    for cell in cells:
-        if repr(cell) not in seen:
+    for key, cell in zip(keys, cells, strict=True):
+        if key not in seen:
             position = position_of(cell, box.choices[i])
-            seen[repr(cell)] = np.nan if position < 0 and is_blank(cell) else position
-            unknown += [cell] if seen[repr(cell)] < 0 else []
+            seen[key] = np.nan if position < 0 and is_blank(cell) else position
+            unknown += [cell] if seen[key] < 0 else []
     if unknown:
         warnings.warn(
             f"`{name}` gives {box.names[i]!r} the values {unknown[:5]}, which are not in "
@@ -138,7 +170,7 @@ def _read_options(name: str, cells: Any, box: Box, i: int) -> list[float]:
             BotorchWarning,
             stacklevel=2,
         )
-    return [seen[repr(cell)] for cell in cells]
+    return [seen[key] for key in keys]
 
 
 def check_points(name: str, points: np.ndarray, box: Box, skipped: Any = False) -> None:

@@ -1,5 +1,6 @@
 """Tables with named columns, as pandas holds them and as spreadsheets leave them."""
 
+import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
@@ -20,28 +21,61 @@ def is_frame(value: Any) -> bool:
     return hasattr(value, "columns") and hasattr(value, "iloc")
 
 
+def is_series(value: Any) -> bool:
+    return hasattr(value, "iloc") and getattr(value, "ndim", 0) == 1
+
+
+def is_labelled_series(value: Any) -> bool:
+    """Whether it is a series by name, such as one row of a frame."""
+    return is_series(value) and len(value) > 0 and all(isinstance(key, str) for key in value.index)
+
+
+def numbered_series(labels: Iterable[Any]) -> tuple[str, list[int]] | None:
+    """The stem and the numbers of labels such as "rep 1", "rep 2"; else `None`."""
+    parts = [re.fullmatch(r"(\D*?)[ #.-]*(\d+)", label_key(label)) for label in labels]
+    found = [part for part in parts if part]
+    if len(found) < len(parts) or len({part[1] for part in found}) != 1:
+        return None
+    return found[0][1], [int(part[2]) for part in found]
+
+
+def _flat(label: Any) -> Any:
+    """("cost", "sem"), as `agg` labels a column, is "cost_sem"."""
+    if not isinstance(label, tuple):
+        return label
+    return "_".join(str(part) for part in label if part != "")
+
+
 def as_table(name: str, value: Any) -> Table | None:
     """The columns of a frame, a structured array, a dict or a list of dicts; else `None`."""
     if is_frame(value):
         if value.columns.has_duplicates:
             twice = value.columns[value.columns.duplicated()][0]
             raise ValueError(f"`{name}` has two columns named {twice!r}; drop or rename one.")
-        return {label: value[label].to_numpy() for label in value.columns}
+        return {_flat(label): column.to_numpy() for label, column in value.items()}
     if fields := getattr(getattr(value, "dtype", None), "names", None):
         return {field: np.atleast_1d(value[field]) for field in fields}
     if isinstance(value, Mapping):
-        if not value or not all(_is_column(column) for column in value.values()):
+        if not value or not all(is_column(column) for column in value.values()):
             return {label: [cell] for label, cell in value.items()}
         if len({len(column) for column in value.values()}) > 1:
             raise ValueError(f"`{name}` has columns of different lengths; make them equal.")
+        indexes = [column.index for column in value.values() if is_series(column)]
+        if not all(index.equals(indexes[0]) for index in indexes):
+            raise ValueError(
+                f"`{name}` holds series whose indexes differ. To pair their rows by label, pass "
+                f"`pd.DataFrame({name})`."
+            )
         return dict(value)
-    if isinstance(value, list | tuple) and value and all(isinstance(r, Mapping) for r in value):
-        labels = dict.fromkeys(label for row in value for label in row)
-        return {label: [row.get(label) for row in value] for label in labels}
+    listed = value if isinstance(value, list | tuple) else ()
+    if listed and all(isinstance(row, Mapping) or is_labelled_series(row) for row in listed):
+        rows = [dict(row) for row in listed]
+        labels = dict.fromkeys(label for row in rows for label in row)
+        return {label: [row.get(label) for row in rows] for label in labels}
     return None
 
 
-def _is_column(value: Any) -> bool:
+def is_column(value: Any) -> bool:
     return isinstance(value, list) or getattr(value, "ndim", 0) == 1
 
 

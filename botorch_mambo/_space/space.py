@@ -1,5 +1,8 @@
 """The search space, and the unit cube that the search sees in its place."""
 
+import copy
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,20 +14,23 @@ from botorch_mambo._space.constraints.feasible_set import FeasibleSet
 from botorch_mambo._space.constraints.walk import spread
 
 _REJECTION_ROUNDS = 40
+_GRID_BATCH = 1024
 
 
 class Space:
     """Points are arrays as in `Box`; unit points are tensors like `like`.
 
-    The cube has a column for each free input, and for a `Choice` one for each option.
+    The cube has a column for each free input, and for a categorical one, one for each option.
 
     Attributes:
         feasible_set: The constraints, if there are any.
         unit_inputs: The input that each unit column belongs to.
-        unit_integer, unit_one_hot: Masks of the unit columns.
+        unit_integer, unit_one_hot: Masks of the unit columns. An integer column holds whole
+            numbers, steps or an ordered `Choice`.
         unit_steps: The distance between an integer column's values, and 0 for other columns.
             On a log scale it is the widest, between the two lowest; see `steps_at`.
-        one_hot_groups: The unit columns of each `Choice`.
+        one_hot_groups: The unit columns of each categorical input.
+        reach: The part of `box` where new points may lie: all of it, unless `pinned`.
     """
 
     def __init__(self, box: Box, constraints: Any = ()) -> None:
@@ -33,16 +39,34 @@ class Space:
             isinstance(constraints, list | tuple) and not constraints
         )
         self.feasible_set = None if unconstrained else FeasibleSet(box, constraints)
+        self.reach = box
         self._kept = box.free[box.column_inputs]
         self.unit_inputs = inputs = box.column_inputs[self._kept]
         self.unit_dim = len(inputs)
-        self.unit_integer, self.unit_one_hot = box.integer[inputs], box.categorical[inputs]
+        self.unit_integer, self.unit_one_hot = box.gridded[inputs], box.categorical[inputs]
         self.unit_steps = self.steps_at(box.low)
-        self.one_hot_groups = [np.flatnonzero(inputs == i) for i in box.choices if box.free[i]]
+        self.one_hot_groups = [
+            np.flatnonzero(inputs == i) for i in np.flatnonzero(box.categorical & box.free)
+        ]
+
+    def pinned(self, pins: np.ndarray, hints: np.ndarray) -> "Space":
+        """The same cube, whose `from_unit` and `snap` hold inputs at the `pins` that are not NaN.
+
+        Raises `ValueError` if no such point seems feasible. The `hints` are points that may be.
+        """
+        space = copy.copy(self)
+        space.reach = reach = self.box.pinned(pins)
+        if self.feasible_set is not None:
+            space.feasible_set = self.feasible_set.within(reach)
+            space.feasible_set.require_a_point(reach.rounded(hints))
+        return space
+
+    def agrees_with_pins(self, X: np.ndarray) -> np.ndarray:
+        return (self.reach.low == X)[..., self.box.free & ~self.reach.free].all(-1)
 
     def steps_at(self, x: np.ndarray) -> np.ndarray:
-        """For each integer column, the unit distance from a point to the next whole number."""
-        gaps = self.box.shares(x + self.box.integer) - self.box.shares(x)
+        """For each integer column, the unit distance from a point to its next value."""
+        gaps = self.box.shares(x + self.box.spacing * self.box.gridded) - self.box.shares(x)
         return gaps[..., self.unit_inputs]
 
     def tensor(self, values: Any) -> Tensor:
@@ -58,26 +82,28 @@ class Space:
         shares[:, self.unit_inputs] = columns
         for group in self.one_hot_groups:
             shares[:, self.unit_inputs[group[0]]] = (columns[:, group].argmax(1) + 0.5) / len(group)
-        return self.box.at(shares)
+        return self.reach.at(shares)
 
     def from_unit(self, unit: Tensor) -> np.ndarray:
         """Points that can be evaluated, at or near the rows of `unit`."""
-        wanted = self._unrounded(unit)
-        return (
-            self.box.rounded(wanted)
-            if self.feasible_set is None
-            else self.feasible_set.repair(wanted)
-        )
+        return self.near(self._unrounded(unit))
+
+    def near(self, wanted: np.ndarray) -> np.ndarray:
+        """Points that can be evaluated, at or near those `wanted`."""
+        wanted = wanted.clip(self.reach.low, self.reach.high)
+        if self.feasible_set is None:
+            return self.reach.rounded(wanted)
+        return self.feasible_set.repair(wanted)
 
     def snap(self, unit: Tensor) -> Tensor:
         """Move the rows to where they can be evaluated. What needs no move is left as it is."""
         unit = unit.clamp(0, 1)
-        if self.feasible_set is None and not self.box.discrete.any():
+        held = self.box.discrete | (self.box.free & ~self.reach.free)
+        if self.feasible_set is None and not held.any():
             return unit
         wanted = self._unrounded(unit)
-        rounded = self.box.rounded(wanted)
-        X = rounded if self.feasible_set is None else self.feasible_set.repair(wanted)
-        moved = (self.box.discrete | (rounded != X))[:, self.unit_inputs]
+        X = self.near(wanted)
+        moved = (held | (self.reach.rounded(wanted) != X))[:, self.unit_inputs]
         return self.to_unit(X).where(self.tensor(moved) > 0, unit)
 
     def contains(self, X: np.ndarray) -> np.ndarray:
@@ -87,9 +113,27 @@ class Space:
             inside[inside] = self.feasible_set.holds(X[inside])
         return inside
 
-    def agrees_with_fixed(self, X: np.ndarray) -> np.ndarray:
-        """Which points have every fixed input at its value. The cube cannot show the others'."""
-        return (self.box.low == X)[..., ~self.box.free].all(-1)
+    def fits_cube(self, X: np.ndarray) -> np.ndarray:
+        """Which points the cube can show: not those off a fixed input, or off an ordered list."""
+        box = self.box
+        return (box.low == X)[..., ~box.free].all(-1) & ~box.is_unplaced(X).any(-1)
+
+    def grid(self) -> Iterator[np.ndarray]:
+        """In batches, every point that can be evaluated; none if an input is continuous."""
+        box = self.reach
+        free = np.flatnonzero(box.free)
+        if not box.discrete[free].all():
+            return
+        counts = np.rint((box.high - box.low)[free] / box.spacing[free]) + 1
+        total = math.prod(map(int, counts))
+        for first in range(0, total, _GRID_BATCH):
+            numbers = np.arange(first, min(first + _GRID_BATCH, total), dtype=float)
+            X = np.tile(box.low, (len(numbers), 1))
+            for i, count in zip(free, counts, strict=True):
+                numbers, digits = np.divmod(numbers, count)
+                X[:, i] += digits * box.spacing[i]
+            X = box.rounded(X)
+            yield X[self.contains(X)]
 
     def design(self, n: int, seed: int) -> np.ndarray:
         """`n` well-spread points that can be evaluated: a Latin hypercube, constraints allowing."""

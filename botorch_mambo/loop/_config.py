@@ -13,7 +13,7 @@ from botorch_mambo._arguments import check_choice, check_count, read_flag
 from botorch_mambo._limits import MAX_ROWS, check_size
 from botorch_mambo._readers.bounds import read_box
 from botorch_mambo._readers.outcomes import Goal
-from botorch_mambo._readers.points import read_starts
+from botorch_mambo._readers.placement import read_initial_step, read_starts
 from botorch_mambo._space.space import Space
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition
 from botorch_mambo.acquisition._allocation import ALLOCATIONS, Allocation
@@ -40,9 +40,20 @@ class Config:
     Attributes:
         seed: Drawn afresh if none was given; `has_own_seed` says which.
         starts: The points of `x0`, `n x d`.
+        initial_step: How far to look from the first start, for each column of the unit cube: a
+            width of at most 1, or NaN where none was given. `None` without the option.
         design_size: The number of initial points, the `starts` among them.
         changeable: The options that may differ when a run is resumed, as they were given.
     """
+
+    budget: int | None
+    deterministic: bool
+    replications: int
+    floor: float
+    acquisition: Acquisition
+    allocation: Allocation | None
+    refit_every: int | None
+    model_options: dict[str, Any]
 
     def __init__(
         self,
@@ -53,6 +64,7 @@ class Config:
         preset: str = "adaptive",
         *,
         starts: np.ndarray | None = None,
+        initial_step: Any = None,
         initial_points: int | None = None,
         common_seeds: bool = False,
         **changeable: Any,
@@ -66,6 +78,7 @@ class Config:
         self.seed = secrets.randbits(32) if seed is None else int(seed)
         self.common_seeds = read_flag("common_seeds", common_seeds)
         self.starts = np.empty((0, space.dim)) if starts is None else starts
+        self.initial_step = read_initial_step(initial_step, self.starts, space)
         self.changeable = changeable
         self._take_changeable(**changeable)
         self.initial_points, self.design_size = initial_points, self._design_size(initial_points)
@@ -78,6 +91,8 @@ class Config:
         *,
         integer: Any,
         log_scale: Any,
+        step: Any,
+        device: Any,
         constraints: Any,
         metric: str | None,
         limits: Mapping[str, Any] | None,
@@ -85,12 +100,13 @@ class Config:
         **options: Any,
     ) -> "Config":
         """From the arguments of `MamBO`, in the forms that users write."""
-        space = Space(read_box(bounds, integer, log_scale), constraints)
+        space = Space(read_box(bounds, integer, log_scale, step, device, x0), constraints)
         return cls(space, Goal.of(metric, limits), starts=read_starts(x0, space), **options)
 
     def _take_changeable(
         self,
         budget: int | None = None,
+        deterministic: bool = False,
         replications: int | None = None,
         floor: float | None = None,
         acquisition: str | Acquisition = "log_ei",
@@ -98,6 +114,10 @@ class Config:
         refit_every: int | None = None,
         model_options: Mapping[str, Any] | None = None,
     ) -> None:
+        self.deterministic = read_flag("deterministic", deterministic)
+        if self.deterministic:
+            _refuse_repeats(replications, floor, allocation)
+            replications, floor, allocation = 1, 0, None
         replications = self.preset.replications if replications is None else replications
         check_count("replications", replications, 1)
         floor = self.preset.floor if floor is None else floor
@@ -133,6 +153,17 @@ class Config:
                 f"with {self.replications} replications; raise it, or lower `initial_points`."
             )
         return size
+
+
+def _refuse_repeats(replications: Any, floor: Any, allocation: Any) -> None:
+    repeating = {
+        "replications": replications not in (None, 1),
+        "floor": floor not in (None, 0),
+        "allocation": allocation not in (None, "ocba"),
+    }
+    for name, repeats in repeating.items():
+        if repeats:
+            raise ValueError(f"`deterministic` repeats no call, and `{name}` asks to; drop one.")
 
 
 def _checked_model_options(given: Mapping[str, Any] | None, preset: str) -> dict[str, Any]:

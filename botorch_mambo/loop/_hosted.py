@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 from zipfile import BadZipFile
 
 import numpy as np
-import torch
 from botorch.exceptions.warnings import BotorchWarning
 from scipy.optimize import LinearConstraint
 
@@ -94,9 +93,9 @@ def _new_run(problem: Problem, settings: Settings) -> Run:
     )
     box = Box(
         ranges,
-        torch.zeros((), dtype=torch.double, device=settings.device or "cpu"),
-        [each.name for each in inputs if each.integer],
-        [each.name for each in inputs if each.log_scale],
+        integer=[i for i, each in enumerate(inputs) if each.integer],
+        log_scale=[i for i, each in enumerate(inputs) if each.log_scale],
+        device=settings.device,
     )
     space = Space(box, [LinearConstraint([row], low, high) for row, low, high in problem.linear])
     goal = Goal.of("objective", {name: (low, high) for name, low, high in problem.limits})

@@ -20,9 +20,23 @@ from botorch_mambo.loop._storage.store import Stored, decode
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
-    """The best point so far of the run stored at `path`, which may be live or finished.
+    """Read a stored run, live or finished, without changing it or holding it up.
 
-    The run is neither changed nor held up. Raises `RuntimeError` if it has no value yet.
+    Args:
+        path: The file that the run has as `storage`.
+
+    Returns:
+        Its best point so far, the estimate of that point's mean, and its history.
+
+    Raises:
+        StorageError: If the file is absent, damaged or of a newer format.
+        RuntimeError: If the run has no value yet.
+
+    Example:
+        >>> from botorch_mambo import minimize
+        >>> _ = minimize(sum, [(0, 1)] * 2, 8, storage="run.db", progress=False)
+        >>> load_result("run.db").n_evaluations
+        8
     """
     path = resolve(path)
     stored = decode(read_tables(path), path)

@@ -6,8 +6,13 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
 
-from botorch_mambo._arguments import check_count
-from botorch_mambo._readers.outcomes import read_told
+import torch
+
+from botorch_mambo._arguments import check_count, suggests_keywords
+from botorch_mambo._readers.earlier_data import as_arguments
+from botorch_mambo._readers.inputs import Lengths
+from botorch_mambo._readers.placement import read_pins
+from botorch_mambo._readers.told import read_told
 from botorch_mambo.acquisition._acquisitions import Acquisition
 from botorch_mambo.acquisition._allocation import Allocation
 from botorch_mambo.loop._config import Config
@@ -19,7 +24,14 @@ from botorch_mambo.loop._storage.store import Storage
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """Call the objective `replications` times at `x`. `seeds` has one for each call, if wanted."""
+    """Calls of the objective that `MamBO.ask` wants made at one point.
+
+    Args:
+        id: The number by which `tell` knows it.
+        x: The point, as a dict, a tensor or an array.
+        replications: How many calls to make there.
+        seeds: One for each call, for an objective that takes a seed.
+    """
 
     id: int
     x: Any
@@ -40,14 +52,21 @@ class MamBO:
         storage: An SQLite file that keeps the run, and resumes it if it exists.
         budget: The calls to ask for in all. Given this, the last calls choose and measure the
             best point, and `ask` then returns nothing.
-        integer: The names or positions of inputs that take whole numbers.
-        log_scale: The names or positions of inputs to search on a logarithmic scale.
-        constraints: SciPy's `LinearConstraint`s and `NonlinearConstraint`s, with the inputs in
-            the order of `bounds`. No point outside them is asked for.
+        integer: The inputs that take whole numbers: names, positions, or a flag for each input.
+        log_scale: The inputs to search on a logarithmic scale, given in the same ways.
+        step: The distance between an input's values, counted from its lower bound: a dict by name
+            or position, a list with `None` for continuous inputs, or one number for all.
+        constraints: SciPy's `LinearConstraint`s, `NonlinearConstraint`s or dicts, with the inputs
+            in the order of `bounds`. No point outside them is evaluated.
         metric: The key to optimise, if calls give dicts.
-        limits: `(low, high)` for the means of other keys, with `None` for an open end.
-        common_seeds: Give different points the same seeds.
+        limits: Outcome constraints: `(low, high)` for the means of other keys, with `None` for an
+            open end.
+        common_seeds: Give different points the same seeds, as common random numbers.
+        deterministic: The objective has no noise, so no call is repeated and `sem` is 0.
+        data: Earlier data, as `MamBO.add` takes it: `X`, or the tuple `(X, Y)`.
         x0: A point, or several, to evaluate first.
+        initial_step: How far from `x0` to look at first, in the inputs' units and the forms of
+            `step`.
         initial_points: The size of the starting design.
         replications: The least number of calls at a new point, the paper's `r_min`.
         floor: With `N` points, each gets at least `floor * log(N)²` calls.
@@ -55,8 +74,23 @@ class MamBO:
         allocation: `"ocba"`, `"equal"`, a function, or `None` for the floor alone.
         refit_every: The calls between refits. By default it grows with the data.
         model_options: Keyword-only options of `AggregatedEmbeddedGP`.
+        device: Where the models compute; by default that of a tensor `bounds`, or the CPU.
+
+    Raises:
+        ValueError: If an argument is wrong or could be read two ways. The message names the fix.
+        StorageError: If `storage` is in use, damaged, or holds another problem.
+
+    Example:
+        >>> loop = MamBO({"dose": (0, 3), "hours": (1, 8)}, seed=0, budget=12)
+        >>> while requests := loop.ask():
+        ...     for request in requests:
+        ...         loss = (request.x["dose"] - 1) ** 2 + request.x["hours"]
+        ...         loop.tell(request, [loss] * request.replications)
+        >>> loop.result().n_evaluations
+        12
     """
 
+    @suggests_keywords
     def __init__(
         self,
         bounds: Any,
@@ -68,11 +102,15 @@ class MamBO:
         budget: int | None = None,
         integer: Sequence[int | str] = (),
         log_scale: Sequence[int | str] = (),
+        step: Lengths | None = None,
         constraints: Any = (),
         metric: str | None = None,
         limits: Mapping[str, tuple[float | None, float | None]] | None = None,
         common_seeds: bool = False,
+        deterministic: bool = False,
+        data: Any = None,
         x0: Any = None,
+        initial_step: Lengths | None = None,
         initial_points: int | None = None,
         replications: int | None = None,
         floor: float | None = None,
@@ -80,13 +118,16 @@ class MamBO:
         allocation: str | Allocation | None = "ocba",
         refit_every: int | None = None,
         model_options: Mapping[str, Any] | None = None,
+        device: str | torch.device | None = None,
     ) -> None:
         options = dict(locals())
-        del options["self"], options["storage"]
+        del options["self"], options["storage"], options["data"]
         config = Config.read(**options)
         file = None if storage is None else Storage(resolve(storage))
         try:
             self._run = Run(config, file, None if file is None else file.read())
+            if data is not None:
+                self._run.add(*as_arguments(data))
         except BaseException:
             if file is not None:
                 file.close()
@@ -98,20 +139,47 @@ class MamBO:
         A script that resumes a stored run may add its data again; each value is taken once.
 
         Args:
-            X: `n x d` points, a data frame or dicts with the inputs by name, or a run's `history`.
-                Points outside the space inform the model but are never returned.
+            X: `n x d` points, a data frame or dicts with the inputs by name, a run's `history`,
+                or Optuna's `trials_dataframe()`. Points outside the space inform the model but
+                are never returned.
             Y: `n` outcomes, `n` lists of replications, or the name of a column of `X`. By default
                 that column is `metric`, or `value`. A missing value is a failed call.
+
+        Raises:
+            ValueError: If the data cannot be read, or could be read two ways. None is then added.
+
+        Example:
+            >>> loop = MamBO([(0, 10), (0, 10)], seed=0)
+            >>> loop.add([[1, 2], [8, 8]], [[13.2, 12.9], [25.1]])
+            >>> loop.result().x
+            array([1., 2.])
         """
         self._run.add(X, Y)
 
-    def ask(self, q: int = 1) -> list[Request]:
-        """Requests for `q` new points, then for any replications that are due.
+    def ask(self, q: int = 1, *, fixed: Mapping[Any, Any] | None = None) -> list[Request]:
+        """Ask which calls to make next.
 
-        After a resume, the first call returns the unanswered requests instead.
+        Args:
+            q: The number of new points.
+            fixed: Values of inputs that are given just now, by name or position. Every request
+                returned has them, so replications elsewhere wait.
+
+        Returns:
+            Requests for `q` new points, then for any replications that are due. After a resume,
+            the unanswered requests come first instead. The list is empty once `budget` is spent,
+            or a `deterministic` run has no untried point.
+
+        Raises:
+            ValueError: If `fixed` is outside `bounds`, or leaves no point within `constraints`.
+
+        Example:
+            >>> loop = MamBO({"heat": (20, 90), "humidity": (0, 1)}, seed=0)
+            >>> [request.x["humidity"] for request in loop.ask(2, fixed={"humidity": 0.4})]
+            [0.4, 0.4]
         """
         check_count("q", q, 1)
-        return [self._request(i) for i in self._run.ask(int(q))]
+        pins = read_pins(fixed, self._run.space.box)
+        return [self._request(i) for i in self._run.ask(int(q), pins)]
 
     @property
     def pending(self) -> list[Request]:
@@ -127,22 +195,49 @@ class MamBO:
     def tell(self, request: Request | int, values: Any) -> None:
         """Record one outcome of a request, or a list of some or all of them.
 
-        An outcome is a number, `(mean, sem)` or a dict of those. NaN, infinity and missing values
-        are failed calls.
+        Args:
+            request: One that `ask` returned, or its `id`.
+            values: An outcome is a number, `(mean, sem)` or a dict of those. NaN, infinity and
+                missing values are failed calls.
+
+        Raises:
+            ValueError: If the request is unknown or answered, or `values` has too many outcomes or
+                cannot be read. None is then recorded.
+
+        Example:
+            >>> loop = MamBO([(0, 1)], seed=0, replications=3)
+            >>> (request,) = loop.ask()
+            >>> loop.tell(request, [0.52, 0.49])
+            >>> loop.pending[0].replications
+            1
         """
         ledger = self._run.ledger
         identifier = request.id if isinstance(request, Request) else request
         known = isinstance(identifier, Integral) and not isinstance(identifier, bool)
         if not (known and 0 <= identifier < len(ledger.orders)):
             raise ValueError(f"`request` {identifier!r} is unknown; pass one that `ask` returned.")
+        if isinstance(request, Request) and not self._is_own(request):
+            raise ValueError(f"`request` {identifier} is another loop's; tell that, or use `add`.")
         slots = ledger.open_slots.get(identifier)
         if slots is None:
             raise ValueError(f"`request` {identifier} is already answered; use `add` for more.")
         outcomes = read_told(values, self._run.goal, len(slots), ledger.has_sems)
         self._run.record(int(identifier), zip(list(slots), outcomes, strict=False))
 
+    def _is_own(self, request: Request) -> bool:
+        ledger = self._run.ledger
+        slots = range(ledger.orders[request.id].replications)
+        return set(request.seeds) <= {ledger.seed_of(request.id, slot) for slot in slots}
+
     def result(self) -> Result:
-        """The best point so far. Asking for it does not change the run."""
+        """Report on the run so far, without changing it.
+
+        Returns:
+            The best point, the estimate of its mean, and the history.
+
+        Raises:
+            RuntimeError: If no point inside the space has a value yet.
+        """
         return self._run.result()
 
     def close(self) -> None:

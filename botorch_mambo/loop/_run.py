@@ -10,6 +10,7 @@ import torch
 from botorch_mambo._limits import check_size
 from botorch_mambo._readers.earlier_data import read_data
 from botorch_mambo._readers.outcomes import Outcome
+from botorch_mambo._space.space import Space
 from botorch_mambo.loop._config import SIGNS, Config
 from botorch_mambo.loop._data.ledger import ADDED, INITIAL, Call, Ledger, Order, Step
 from botorch_mambo.loop._data.repeats import Repeats
@@ -20,6 +21,8 @@ from botorch_mambo.loop._results.result import Result
 from botorch_mambo.loop._storage.resume import check_same_problem, infeasible_points, reconcile
 from botorch_mambo.loop._storage.settings import new_settings
 from botorch_mambo.loop._storage.store import Storage, Stored
+
+_PINNED_HINTS = 256
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Run:
         self.config, stored, self._late_starts = reconcile(config, stored)
         self.space, self.goal, self.storage = config.space, config.goal, storage
         self._settings, self.ledger, state = stored
+        self.ledger.is_exact = config.deterministic
         self.planner = Planner(self.ledger, self.config)
         if state:
             self.planner.restore(state)
@@ -94,41 +98,62 @@ class Run:
             self._change_settings(infeasible=self._settings["infeasible"] + infeasible)
         self.save()
 
-    def unissued(self) -> list[int]:
-        """The requests that a resumed run found unanswered. They are given out once."""
-        issued, self._unissued = self._unissued, []
-        return [i for i in issued if i in self.ledger.open_slots]
+    def unissued(self, space: Space | None = None) -> list[int]:
+        """The requests that a resumed run found unanswered, in `space`. Each is given out once."""
+        ledger, agrees = self.ledger, (space or self.space).agrees_with_pins
+        waiting = [i for i in self._unissued if i in ledger.open_slots]
+        fits = {i: agrees(ledger.points[ledger.orders[i].point]) for i in waiting}
+        self._unissued = [i for i in waiting if not fits[i]]
+        return [i for i in waiting if fits[i]]
 
-    def plan(self, q: int) -> Plan:
-        check_size("q", len(self.ledger.points) + q, self.space.dim, self.space.like)
-        each = self.config.replications
-        if count := int(min(q, len(self._late_starts), self.remaining / each)):
-            starts, self._late_starts = self._late_starts[:count], self._late_starts[count:]
+    def plan(self, q: int, space: Space | None = None) -> Plan:
+        """`space` is the run's own, or that with some inputs pinned."""
+        space, each = space or self.space, self.config.replications
+        check_size("q", len(self.ledger.points) + q, space.dim, space.like)
+        if self.config.deterministic:
+            untried = {x.tobytes(): x for x in self._late_starts if x not in self.ledger}
+            self._late_starts = np.reshape(list(untried.values()), (-1, space.dim))
+        due = np.flatnonzero(space.agrees_with_pins(self._late_starts))
+        if len(due := due[: int(min(q, self.remaining / each))]):
+            starts, self._late_starts = self._late_starts[due], np.delete(self._late_starts, due, 0)
             stream = 0 if self.config.common_seeds else None
             return Plan([Step(x, each, INITIAL, stream) for x in starts])
         with torch.no_grad():
-            steps, (best, sem) = self.planner.plan(q)
+            steps, (best, sem) = self.planner.plan(q, space)
             state = None if self.storage is None else self.planner.state()
         return Plan(steps, (float(best), float(sem)), state)
 
     def place(self, plan: Plan) -> list[int]:
         """Enter a plan's requests, and store them together with the state that it left."""
         ledger = self.ledger
-        placed = []
+        placed: list[int] = []
         for x, replications, stage, stream in plan.steps:
             stream = None if stream is None else int(stream)
             order = Order(ledger.number(x), int(replications), stage, *plan.best, stream)
             placed.append(ledger.place(order))
         if self.storage is not None and plan.state is not None:
             self.storage.set_state(plan.state)
-        self._unissued = placed  # If the write fails, the next ask gives these out.
+        self._unissued += placed  # If the write fails, the next ask gives these out.
         self.save()
-        return self.unissued()
+        self._unissued = [i for i in self._unissued if i < len(ledger.orders) - len(placed)]
+        return placed
 
-    def ask(self, q: int) -> list[int]:
+    def ask(self, q: int, pins: np.ndarray | None = None) -> list[int]:
+        """`pins` is a point with NaN for the inputs that are left to the search."""
         self.require_open()
+        space = self.space if pins is None else self._pinned(pins)
         self.save()
-        return self.unissued() or self.place(self.plan(q))
+        return self.unissued(space) or self.place(self.plan(q, space))
+
+    def _pinned(self, pins: np.ndarray) -> Space:
+        hints = np.concatenate([self.config.starts, self.ledger.matrix[-_PINNED_HINTS:]])
+        try:
+            return self.space.pinned(pins, hints)
+        except ValueError as error:
+            raise ValueError(
+                "No point was found that has the values of `fixed` and meets `constraints`; "
+                "change them, or fix fewer inputs."
+            ) from error
 
     def _enter(self, order: int, slot: int, outcome: Outcome) -> Call:
         call = Call(order, slot, self.ledger.sign * outcome.value, outcome.sem, outcome.metrics)

@@ -25,6 +25,15 @@ class EmbeddedProblem(synthetic.SyntheticTestFunction):
 
     Attributes:
         active: The active coordinates, in the order of `base`; all of them when rotated.
+
+    Raises:
+        ValueError: If `dim` is below that of `base`.
+
+    Example:
+        >>> from botorch.test_functions import Levy
+        >>> problem = EmbeddedProblem(Levy(dim=3), dim=50, noise_std=0.1)
+        >>> problem(torch.rand(4, 50, dtype=torch.double)).shape, len(problem.active)
+        (torch.Size([4]), 3)
     """
 
     base: Any
@@ -65,13 +74,27 @@ class EmbeddedProblem(synthetic.SyntheticTestFunction):
             self.register_buffer("optimizers", 0.5 + offsets @ directions.T)
 
     def active_values(self, X: Tensor) -> Tensor:
-        """Map `batch_shape x dim` points to the inputs of `base`, in its units."""
+        """Map points to the inputs of `base`.
+
+        Args:
+            X: `batch_shape x dim` points.
+
+        Returns:
+            `batch_shape x base.dim` points, in the units of `base`.
+        """
         low, high = self.base.bounds.to(X)
         unit = 0.5 + (X - 0.5) @ self.directions.to(X)
         return low + (high - low) * unit.clamp(0, 1)
 
     def noise_variance(self, X: Tensor) -> Tensor:
-        """The variance of one observation at each of `batch_shape x dim` points."""
+        """The variance of one observation.
+
+        Args:
+            X: `batch_shape x dim` points.
+
+        Returns:
+            `batch_shape` variances.
+        """
         if self.noise_std is not None:
             return X.new_tensor(self.noise_std).square().expand(X.shape[:-1])
         values = self.active_values(X)
@@ -80,7 +103,15 @@ class EmbeddedProblem(synthetic.SyntheticTestFunction):
         return griewank / self.base.dim
 
     def forward(self, X: Tensor, noise: bool = True) -> Tensor:
-        """Evaluate `batch_shape x dim` points, drawing noise from the problem's own stream."""
+        """Evaluate the problem.
+
+        Args:
+            X: `batch_shape x dim` points.
+            noise: Add noise, drawn from the problem's own stream.
+
+        Returns:
+            `batch_shape` values.
+        """
         value = self.evaluate_true(X)
         if noise:
             draw = torch.randn(value.shape, generator=self._generator, dtype=torch.double)
@@ -108,30 +139,50 @@ class _PaperProblem(EmbeddedProblem):
 
 
 class Branin(_PaperProblem):
-    """Branin: two active inputs, three global minima."""
+    """Branin: two active inputs, three global minima.
+
+    Args:
+        dim: The number of inputs. The other arguments are as in `EmbeddedProblem`.
+    """
 
     _make_base = synthetic.Branin
 
 
 class Camel(_PaperProblem):
-    """The six-hump camel: two active inputs, two global minima among six."""
+    """The six-hump camel: two active inputs, two global minima among six.
+
+    Args:
+        dim: The number of inputs. The other arguments are as in `EmbeddedProblem`.
+    """
 
     _make_base = synthetic.SixHumpCamel
 
 
 class Eggholder(_PaperProblem):
-    """Eggholder: two active inputs, many local minima."""
+    """Eggholder: two active inputs, many local minima.
+
+    Args:
+        dim: The number of inputs. The other arguments are as in `EmbeddedProblem`.
+    """
 
     _make_base = synthetic.EggHolder
 
 
 class Hartmann6(_PaperProblem):
-    """Hartmann-6: six active inputs."""
+    """Hartmann-6: six active inputs.
+
+    Args:
+        dim: The number of inputs. The other arguments are as in `EmbeddedProblem`.
+    """
 
     _make_base = synthetic.Hartmann
 
 
 class Price(_PaperProblem):
-    """Minus the revenue from ten prices in `[0, 5000]`."""
+    """Minus the revenue from ten prices in `[0, 5000]`.
+
+    Args:
+        dim: The number of inputs. The other arguments are as in `EmbeddedProblem`.
+    """
 
     _make_base = NegativeRevenue

@@ -31,6 +31,7 @@ def test_added_data_replaces_the_design():
 @pytest.mark.parametrize(
     "convert", [lambda a: a.tolist(), torch.tensor, pd.DataFrame, lambda a: list(torch.tensor(a))]
 )
+@pytest.mark.slow
 def test_kinds_of_table_give_the_same_run(convert):
     loop = MamBO(BOX, seed=0)
     loop.add(convert(X), convert(Y))
@@ -93,6 +94,7 @@ def test_no_result_before_a_value():
         MamBO(BOX).result()
 
 
+@pytest.mark.slow
 def test_looking_at_the_result_does_not_change_the_run():
     watched = MamBO(BOX, seed=0, refit_every=3)
     for _ in range(18):
@@ -163,6 +165,7 @@ def test_a_poor_first_model_warns_with_advice():
     st.integers(1, 6),
     st.sampled_from(["adaptive", "paper"]),
 )
+@pytest.mark.slow
 def test_candidates_stay_in_bounds(ranges, q, preset):
     low, width = np.array(ranges).T
     loop = MamBO(np.stack([low, low + width]), seed=0, preset=preset, initial_points=3)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from botorch.exceptions import BotorchWarning
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, stats
@@ -52,6 +53,7 @@ def assert_feasible(X, box, constraints):
 
 
 @pytest.mark.parametrize("name", REGIONS)
+@pytest.mark.slow
 def test_designs_and_snapped_points_are_feasible_and_varied(name):
     box, constraints = REGIONS[name]
     space = Space(box, constraints)
@@ -132,7 +134,9 @@ def test_added_points_outside_are_never_the_answer():
         ({"constraints": LinearConstraint([1, 1, 1], 2, 1)}, "`lb` at most `ub`"),
         ({"constraints": LinearConstraint([1, 1], ub=1)}, "each of the 3 inputs"),
         ({"constraints": NonlinearConstraint(np.sum, [0, 0], 1)}, "as many `lb`"),
-        ({"constraints": [{"type": "ineq", "fun": np.sum}]}, "NonlinearConstraint"),
+        ({"constraints": [np.sum]}, "NonlinearConstraint"),
+        ({"constraints": {"type": "<=", "fun": np.sum}}, '"eq" or "ineq"'),
+        ({"constraints": {"wait": (None, 5)}}, "use `limits`"),
         ({"constraints": LinearConstraint([1, 1, 1], ub=1), "x0": [1, 1, 1]}, "`x0` breaks"),
         (
             {
@@ -146,3 +150,49 @@ def test_added_points_outside_are_never_the_answer():
 def test_bad_constraints_are_named_before_any_call(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         run(lambda x: pytest.fail("called"), **arguments)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e-5, 1, 1e9])
+@pytest.mark.parametrize("against_zero", [False, True])
+def test_a_curved_equality_holds_in_any_units(unit, against_zero):
+    moved = unit**2 * against_zero
+    area = NonlinearConstraint(lambda x: x.prod() - moved, unit**2 - moved, unit**2 - moved)
+    space = Space(read_box([(0.1 * unit, 3 * unit)] * 2), area)
+    X = space.design(8, seed=0)
+    np.testing.assert_allclose(X.prod(1), unit**2, rtol=1e-7)
+    assert len(np.unique(X)) > 12 and space.contains(X).all()
+    assert not space.contains(X * (1 + 1e-6)).any()
+
+
+@pytest.mark.parametrize("size", [1e-15, 1, 1e15, 1e25])
+def test_a_linear_region_is_found_or_empty_in_any_units(size):
+    box, row = read_box([(0, 9)] * 4, range(4)), size * np.array([6, 10, 14, 22])
+    feasible_set = Space(box, LinearConstraint(row, 52 * size, 52 * size)).feasible_set
+    assert feasible_set._solve_exactly(np.full(4, 8.0)) @ [6, 10, 14, 22] == 52
+    with pytest.raises(ValueError, match="No point inside"):
+        Space(box, LinearConstraint(row, 51 * size, 51 * size)).feasible_set.require_a_point(
+            box.low
+        )
+
+
+def test_scipys_dicts_mean_what_they_do_in_scipy():
+    def above(x, least):
+        return x[0] - least
+
+    constraints = [
+        {"type": "ineq", "fun": above, "jac": lambda x, least: [1, 0, 0], "args": (0.6,)},
+        {"type": "eq", "fun": lambda x: x[1] - x[2]},
+    ]
+    wanted = points(5, 3)
+    found = Space(read_box(BOX), constraints).from_unit(wanted)
+    for x, target in zip(found, wanted.numpy(), strict=True):
+        nearest = minimize(lambda x, t: (x - t) @ (x - t), x, (target,), constraints=constraints)
+        np.testing.assert_allclose(x, nearest.x, atol=0.02)
+    assert (found[:, 0] >= 0.6).all() and np.abs(found[:, 1] - found[:, 2]).max() < 1e-8
+
+
+def test_a_function_that_reads_a_choice_of_numbers_is_told_that_it_gets_positions():
+    bounds = {"batch": Choice(16, 32, ordered=True), "rate": (0, 1)}
+    MamBO(bounds, constraints=NonlinearConstraint(lambda x: x[1], 0, 0.5))
+    with pytest.warns(BotorchWarning, match="'batch'.*position"):
+        MamBO(bounds, constraints=NonlinearConstraint(np.prod, 0, 8))

@@ -15,8 +15,11 @@ from distributed import Client
 from benchmarks.cluster import local_cluster
 from benchmarks.soak import soak
 from tests.helpers import bowl, run
+from tests.loop.test_objectives import check_awkward_objectives
 from tests.loop.test_parallel import wait_until
 from tests.loop.test_storage import stored_calls
+
+pytestmark = pytest.mark.slow
 
 # These leave the search out of it.
 DESIGN = {"budget": 12, "initial_points": 12}
@@ -135,3 +138,8 @@ def test_soak():
     assert (found["stored"], found["driver_kills"]) == (90, 2)
     assert found["lost"] == found["repeated"] == found["failed"] == found["bad_reads"] == 0
     assert found["received"] >= 88 and found["worker_kills"] and found["reads"]
+
+
+def test_nothing_that_an_objective_returns_or_raises_hangs_the_run():
+    with client_of(2) as client:
+        check_awkward_objectives(client.get_executor())

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.exceptions import BotorchWarning, OptimizationWarning
+from linear_operator.utils.errors import NotPSDError
 
 from botorch_mambo import AggregatedEmbeddedGP
 from botorch_mambo.acquisition._evidence import Evidence, Output
@@ -24,6 +25,7 @@ def raising_at(call, error):
 
 
 @pytest.mark.parametrize("failure", [np.nan, np.inf, -np.inf, None])
+@pytest.mark.slow
 def test_failed_calls_count_and_steer_the_search_away(failure):
     # The slope leads straight into the region that fails.
     result = run(lambda x: failure if x[0] > 0.6 else (x[1] - 0.5) ** 2 - x[0], budget=60)
@@ -49,6 +51,7 @@ def test_points_are_judged_by_their_nearest_witnesses(n):
     )
 
 
+@pytest.mark.slow
 def test_penalties_do_not_blind_the_model():
     result = run(lambda x, seed: 1e10 if x[2] > 0.7 else noisy_bowl(x, seed), budget=50)
     assert any(e.value == 1e10 for e in result.history)
@@ -101,7 +104,7 @@ def test_several_values_from_one_call_are_refused():
 
 
 def broken(*args, **kwargs):
-    raise RuntimeError("not positive definite")
+    raise NotPSDError("not positive definite")
 
 
 def test_a_failed_fit_warns_and_the_run_goes_on(monkeypatch):
@@ -135,3 +138,26 @@ def test_a_fault_of_the_device_is_raised_with_advice_and_the_data(error, advice)
     with pytest.raises(error, match=advice) as caught:
         run(acquisition=acquisition)
     assert caught.value.partial_result.n_evaluations >= 10
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        "DefaultCPUAllocator: not enough memory: you tried to allocate 8 bytes.",
+        "MPS backend out of memory",
+        "CUDA error: CUBLAS_STATUS_ALLOC_FAILED",
+    ],
+)
+def test_a_lack_of_memory_is_known_by_its_words(message):
+    def acquisition(model, best_f):
+        raise RuntimeError(message)
+
+    with pytest.raises(RuntimeError, match="max_rows"):
+        run(acquisition=acquisition, preset="paper", initial_points=4)
+
+
+@pytest.mark.parametrize("bug", [lambda *_: torch.ones(2) + torch.ones(3), lambda *_: 1 / 0])
+def test_a_bug_in_an_acquisition_is_raised_with_the_data(bug):
+    with pytest.raises((RuntimeError, ZeroDivisionError)) as caught:
+        run(acquisition=bug, preset="paper", initial_points=4)
+    assert caught.value.partial_result.n_evaluations == 12

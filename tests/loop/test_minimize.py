@@ -27,6 +27,7 @@ def test_the_budget_is_spent_exactly(preset, budget):
     assert len(set(calls)) == result.n_evaluations == len(result.history) == budget
 
 
+@pytest.mark.slow
 def test_solves_noisy_branin_in_fifty_dimensions():
     problem = Branin(50)
     result = run(problem, problem.bounds, 160)
@@ -36,6 +37,7 @@ def test_solves_noisy_branin_in_fifty_dimensions():
 @pytest.mark.parametrize(
     "acquisition", ["log_ei", "ei", "ucb", "thompson", lambda m, best: PosteriorMean(m)]
 )
+@pytest.mark.slow
 def test_each_acquisition_finds_the_minimum_repeatably_and_leaves_global_state(acquisition):
     def global_state():
         streams = (
@@ -52,10 +54,12 @@ def test_each_acquisition_finds_the_minimum_repeatably_and_leaves_global_state(a
     assert trace(run(acquisition=acquisition)) == trace(result)
 
 
+@pytest.mark.slow
 def test_other_seeds_give_other_runs():
     assert trace(run(budget=8, seed=1)) != trace(run(budget=8, seed=2))
 
 
+@pytest.mark.slow
 def test_maximize_mirrors_minimize():
     high = maximize(lambda x, seed: -noisy_bowl(x, seed), BOX, 30, seed=0, progress=False)
     low = run()
@@ -64,6 +68,7 @@ def test_maximize_mirrors_minimize():
 
 
 @pytest.mark.parametrize("allocation", ["ocba", "equal", None])
+@pytest.mark.slow
 def test_paper_meets_the_floor_and_returns_the_lowest_sample_mean(allocation):
     result = run(budget=200, preset="paper", floor=0.5, replications=2, allocation=allocation)
     by_point = result.history.to_frame().groupby("point").value
@@ -78,6 +83,7 @@ def test_the_start_is_a_latin_hypercube():
     assert (np.sort(cells, axis=0) == np.arange(20)[:, None]).all()
 
 
+@pytest.mark.slow
 def test_own_allocation_decides_the_replications():
     asked = []
 
@@ -89,6 +95,7 @@ def test_own_allocation_decides_the_replications():
     assert sum(asked) == sum(e.stage == "allocation" for e in result.history) > 0
 
 
+@pytest.mark.slow
 def test_a_noise_free_objective_is_hardly_replicated():
     result = run(bowl, budget=70)
     assert len({e.point for e in result.history}) >= 65
@@ -96,6 +103,7 @@ def test_a_noise_free_objective_is_hardly_replicated():
     assert result.sem == 0
 
 
+@pytest.mark.slow
 def test_the_reported_mean_is_not_flattered():
     def noise(x, seed):
         return np.random.default_rng(seed).normal()
@@ -116,6 +124,7 @@ def test_values_whose_squares_overflow():
     assert bowl(run(lambda x, seed: 1e200 * noisy_bowl(x, seed)).x) < 0.02
 
 
+@pytest.mark.slow
 def test_integer_log_scale_and_fixed_inputs():
     def objective(x):
         return (x[0] - 7) ** 2 / 50 + (np.log10(x[1]) + 4) ** 2
@@ -129,12 +138,14 @@ def test_integer_log_scale_and_fixed_inputs():
     assert predicted == pytest.approx(objective([10, 1e-3]), abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_small_integer_space_is_covered_then_replicated():
     result = run(lambda x: abs(x[0] - 2) + x[1], [(0, 3), (0, 1)], 30, integer=[0, 1])
     assert len({e.point for e in result.history}) == 8
     assert result.x.tolist() == [2, 0] and result.n_evaluations == 30
 
 
+@pytest.mark.slow
 def test_callback_and_time_limit_stop_the_run():
     seen = []
     result = run(callback=lambda evaluation: seen.append(evaluation) or len(seen) == 17)
@@ -179,12 +190,14 @@ def scribble(x, seed):
         ),
     ],
 )
+@pytest.mark.slow
 def test_kinds_of_objective_give_the_same_run(objective):
     assert trace(run(objective, budget=14)) == trace(run(budget=14))
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1, 1e9)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_units_and_dtypes(scale, shift, dtype):
     bounds = torch.tensor([[0, 0, -1e6], [1e-6, 1e4, 1e6]], dtype=dtype)
 

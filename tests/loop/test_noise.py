@@ -8,6 +8,8 @@ from botorch_mambo import MamBO
 from botorch_mambo.loop._data.observations import find_glitch
 from tests.helpers import bowl, run
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("seed", range(3))
 def test_rare_large_losses_count_in_full(seed):

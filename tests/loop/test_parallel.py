@@ -19,7 +19,7 @@ import numpy as np
 import pytest
 from botorch.exceptions import BotorchWarning
 
-from botorch_mambo.loop._execution.task import Task
+from botorch_mambo.loop._execution.task import Finished, Task
 from botorch_mambo.loop._planning.planner import Planner
 from tests.helpers import bowl, noisy_bowl, python, run
 from tests.loop.test_storage import CONTEXT, stored_calls
@@ -44,6 +44,7 @@ def dying_once(folder, x, seed):
 @pytest.mark.parametrize(
     "pool", [ThreadPoolExecutor, partial(ProcessPoolExecutor, mp_context=CONTEXT)]
 )
+@pytest.mark.slow
 def test_pools_spend_the_budget_on_independent_repeatable_calls(pool):
     with pool(3) as executor:
         result = run(budget=40, executor=executor)
@@ -83,6 +84,7 @@ def test_calls_in_flight_are_kept_when_one_raises():
     assert caught.value.partial_result.n_evaluations == 2
 
 
+@pytest.mark.slow
 def test_a_broken_pool_raises_and_the_run_resumes(tmp_path):
     (folder := tmp_path / "calls").mkdir()
     options = {"storage": tmp_path / "run.db", "catch": Exception}
@@ -101,6 +103,7 @@ def test_an_executor_of_unknown_size_warns():
         assert run(budget=8, executor=Wrapper()).n_evaluations == 8
 
 
+@pytest.mark.slow
 def test_an_executors_own_error_is_no_failed_call(tmp_path):
     options = {"storage": tmp_path / "run.db", "catch": Exception, "budget": 8}
     with ProcessPoolExecutor(1, CONTEXT) as executor, pytest.raises(Exception, match="pickle"):
@@ -124,17 +127,18 @@ def test_cancelled_calls_are_sent_again():
 
 
 def test_a_task_needs_nothing_of_ours_on_the_worker():
-    sent = pickle.dumps(Task(math.sqrt, -1, {}, (ValueError,), 60)).hex()
-    code = f"import pickle, sys; print(pickle.loads(bytes.fromhex({sent!r}))()[:2], *sys.modules)"
-    printed = python("-c", code)
-    assert printed.startswith("(None, ValueError")
-    assert not {"botorch_mambo", "torch", "numpy"} & set(printed.split())
+    sent = pickle.dumps(Task(math.sqrt, (-1,), {}, (ValueError,), 60)).hex()
+    code = f"import pickle, sys; print(pickle.loads(bytes.fromhex({sent!r}))().hex(), *sys.modules)"
+    result, *modules = python("-c", code).split()
+    assert isinstance(Finished.of(bytes.fromhex(result)).error, ValueError)
+    assert not {"botorch_mambo", "torch", "numpy"} & set(modules)
 
 
+@pytest.mark.slow
 def test_values_are_stored_and_workers_fed_while_the_planner_thinks(tmp_path, monkeypatch):
     path, plan, sizes, seen = tmp_path / "run.db", Planner.plan, [], []
 
-    def slow_plan(planner, q):
+    def slow_plan(planner, q, space):
         sizes.append(q)
         ledger = planner.ledger
         before, asked = len(ledger.calls), ledger.committed
@@ -144,7 +148,7 @@ def test_values_are_stored_and_workers_fed_while_the_planner_thinks(tmp_path, mo
             # Only two calls are in flight, so the others must start during this plan.
             wait_until(lambda: stored_calls(path) == asked)
             seen.append(len(ledger.calls) - before)
-        return plan(planner, q)
+        return plan(planner, q, space)
 
     monkeypatch.setattr(Planner, "plan", slow_plan)
     with ThreadPoolExecutor(2) as executor:
@@ -165,11 +169,11 @@ def ctrl_c_raises():
 def test_ctrl_c_during_a_plan_keeps_the_values(monkeypatch):
     plan, interrupted = Planner.plan, threading.Event()
 
-    def interrupted_plan(planner, q):
+    def interrupted_plan(planner, q, space):
         if planner.ledger.has_values and not interrupted.is_set():
             interrupted.set()
             os.kill(os.getpid(), signal.SIGINT)
-        return plan(planner, q)
+        return plan(planner, q, space)
 
     monkeypatch.setattr(Planner, "plan", interrupted_plan)
     seen = []
@@ -187,6 +191,7 @@ def hanging(x):
 @pytest.mark.parametrize(
     "pool", [nullcontext, partial(ThreadPoolExecutor, 2), partial(ProcessPoolExecutor, 2, CONTEXT)]
 )
+@pytest.mark.slow
 def test_calls_that_hang_fail_and_hold_no_worker(pool):
     starts = [[0.7] * 3, [0.8] * 3, [0.9] * 3, [0.1] * 3, [0.2] * 3]
     options = {"budget": 10, "x0": starts, "replications": 2, "call_timeout": 0.4}
@@ -205,10 +210,10 @@ def test_a_timeout_stops_python_code_and_passes_errors_on():
         finally:
             stopped.set()
 
-    _, error, _ = Task(spin, 0, {}, (), 0.2)()
+    _, error, _ = Task(spin, (0,), {}, (), 0.2)()
     assert isinstance(error, TimeoutError) and stopped.wait(60)
     with pytest.raises(ZeroDivisionError):
-        Task(lambda x: 1 / x, 0, {}, (KeyError,), 60)()
+        Task(lambda x: 1 / x, (0,), {}, (KeyError,), 60)()
 
 
 def test_workers_that_cannot_even_time_out_end_the_run(monkeypatch):
@@ -246,5 +251,6 @@ timer.cancel()
 """
 
 
+@pytest.mark.slow
 def test_a_pool_that_forks_after_torch_has_run_does_not_deadlock():
     assert python("-c", FORK_AFTER_OPENMP, OMP_WAIT_POLICY="passive").strip() == "4"

@@ -1,5 +1,6 @@
 import io
 import itertools
+import json
 import pickle
 import shutil
 import sqlite3
@@ -14,8 +15,9 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from botorch_mambo import Choice, MamBO, StorageError, load_result
 from botorch_mambo.loop._mambo import OpenLoop
+from botorch_mambo.loop._storage.run_file import _with_checksum
 from tests.helpers import BOX, SAMPLES, drive, run, trace
-from tests.loop.test_storage import assert_refused, in_child, stored_calls
+from tests.loop.test_storage import assert_refused, in_child, rows_of, stored_calls
 
 STUDY = {
     "bounds": {"rate": (0.1, 10), "servers": (1, 40), "rule": Choice("fifo", None, (1, 2))},
@@ -40,6 +42,7 @@ def details(result):
     return [repr((*e, e.sem, e.metrics, e.seed)) for e in result.history]
 
 
+@pytest.mark.slow
 def test_a_study_with_every_feature_resumes_exactly_and_loads(path):
     options = STUDY | {"budget": 18, "initial_points": 6}
     for stop in (4, 8):
@@ -103,6 +106,7 @@ def expect_values(path, count):
     assert result.n_evaluations == count and result.x.dtype == torch.float32
 
 
+@pytest.mark.slow
 def test_another_process_reads_and_backs_up_a_live_run(path):
     with MamBO(torch.tensor(BOX).T, "maximize", storage=path, replications=3) as loop:
         loop.tell(request := loop.ask()[0], [1.0, 2.0])
@@ -146,6 +150,7 @@ def test_a_table_that_grew_or_was_sorted_is_taken_once(path):
 
 
 @pytest.mark.parametrize("stop", [1, 7])
+@pytest.mark.slow
 def test_a_new_starting_point_is_evaluated_once_on_resume(path, stop):
     starts, calls = [[0.1] * 3, [0.2] * 3, [0.9] * 3], itertools.count(1)
     options = {"storage": path, "initial_points": 5}
@@ -196,3 +201,90 @@ def test_a_loop_pickles_once_it_is_closed(path):
     with pytest.raises(StorageError, match="was closed"):
         copy.ask()
     assert [file.name for file in path.parent.iterdir()] == ["run.db"]
+
+
+def settings_and_format(path):
+    with closing(sqlite3.connect(path)) as database:
+        (text,) = database.execute("SELECT json FROM settings").fetchone()
+        return json.loads(text), database.execute("PRAGMA user_version").fetchone()[0]
+
+
+def test_format_2_becomes_3_with_its_rows_as_they_were(path):
+    sample = shutil.copy(SAMPLES / "run_v2.db", path.with_name("sample.db"))
+    shutil.copy(sample, path)
+    assert_refused(path, "other `step`", **STUDY, step={"servers": 3})
+    MamBO(**STUDY, storage=path).close()
+    (old, before), (new, after) = settings_and_format(sample), settings_and_format(path)
+    assert (before, after) == (2, 3) and new["objectives"] is new["step"] is None
+    assert all(new[key] == value for key, value in old.items() if key != "options")
+    for table in ("points", "requests", "calls", "model"):
+        assert rows_of(path, table, 99) == rows_of(sample, table, 99)
+
+
+def test_an_older_run_opens_though_it_held_an_equality_loosely(path):
+    area, X = NonlinearConstraint(np.prod, 1e-10, 1e-10), [[1e-5, 1e-5], [1e-6, 1e-6]]
+    problem = {"bounds": [(1e-6, 3e-5)] * 2, "constraints": area}
+    MamBO(**problem, storage=path, data=(X, [2, 1])).close()
+    older = settings_and_format(path)[0] | {"infeasible": []}
+
+    def store(settings):
+        with closing(sqlite3.connect(path, isolation_level=None)) as database:
+            row = _with_checksum("settings", 0, [json.dumps(settings)])
+            database.execute("REPLACE INTO settings VALUES (?, ?, ?)", row)
+
+    store(older)
+    assert_refused(path, "other `constraints`", **problem)
+    del older["loose_equalities"]
+    store(older)
+    with pytest.warns(BotorchWarning, match="1 points.*less exactly"):
+        MamBO(**problem, storage=path).close()
+    assert load_result(path).x.tolist() == X[0] and load_result(path).n_evaluations == 2
+
+
+class Policy:
+    def __init__(self, penalty):
+        self.penalty = penalty
+
+
+@pytest.mark.parametrize("make", [Policy, lambda k: lambda: k])
+def test_options_that_print_alike_resume_only_in_their_order(path, make):
+    def bounds(*penalties):
+        return {"policy": Choice(map(make, penalties)), "x": (0, 1)}
+
+    first = bounds(5, 7)
+    MamBO(first, storage=path, data=({"policy": first["policy"].options[1], "x": 1}, 0)).close()
+    assert_refused(path, "'policy' in another order", bounds=bounds(7, 5))
+    with MamBO(again := bounds(5, 7), storage=path) as loop:
+        assert loop.result().x["policy"] is again["policy"].options[1]
+    loop = MamBO(again, data=load_result(path).history)
+    assert loop.result().x["policy"] is again["policy"].options[1]
+
+
+@pytest.mark.slow
+def test_steps_orders_data_and_exactness_resume_and_load(path):
+    options = {
+        "bounds": {"dose": (0, 3), "batch": Choice(16, 32, 64, ordered=True)},
+        "step": {"dose": 0.1},
+        "deterministic": True,
+        "data": pd.DataFrame({"dose": [0.3], "batch": [64], "value": [9.0]}),
+        "args": (32,),
+        "budget": 14,
+        "device": "cpu",
+    }
+
+    def cost(p, best):
+        return (p["dose"] - 1) ** 2 + abs(p["batch"] - best) / 32
+
+    calls = itertools.count(1)
+    run(cost, storage=path, callback=lambda e: next(calls) == 7, **options)
+    resumed, loaded = run(cost, storage=path, **options), load_result(path)
+    assert details(resumed) == details(run(cost, **options)) == details(loaded)
+    assert (loaded.x, loaded.sem, loaded.n_evaluations) == (resumed.x, 0, 15)
+    unordered = options["bounds"] | {"batch": Choice(16, 32, 64)}
+    assert_refused(path, "other `ordered`", bounds=unordered, step=options["step"])
+
+
+def test_a_resumed_run_keeps_its_initial_step_until_it_gets_another(path):
+    for given, kept in [([0.1, None, 0.3], [0.1, np.nan, 0.3]), (None, [0.1, np.nan, 0.3]), (1, 1)]:
+        with OpenLoop(BOX, storage=path, x0=[0.5] * 3, initial_step=given) as loop:
+            np.testing.assert_equal(loop.run.config.initial_step, kept)

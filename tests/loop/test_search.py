@@ -7,6 +7,8 @@ from scipy.optimize import LinearConstraint
 from botorch_mambo import Choice, MamBO
 from tests.helpers import run
 
+pytestmark = pytest.mark.slow
+
 
 def height(x):
     return float(np.square(x - np.linspace(0.15, 0.85, len(x))).sum())

@@ -9,6 +9,7 @@ import sqlite3
 import threading
 import time
 from contextlib import closing
+from pathlib import PureWindowsPath
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from botorch.exceptions import BotorchWarning
 
 from botorch_mambo import MamBO, StorageError, load_result
 from botorch_mambo.loop._mambo import OpenLoop
+from botorch_mambo.loop._storage.run_file import _explained, uri_of
 from tests.helpers import BOX, SAMPLES, drive, noisy_bowl, run, trace
 
 # Children start from a server that has imported torch once.
@@ -56,6 +58,7 @@ def run_until_killed(path, call, delay):
     run(objective, budget=70, storage=path, refit_every=2)
 
 
+@pytest.mark.slow
 def test_a_run_killed_again_and_again_matches_an_unbroken_one(path):
     """Kills land inside calls and, with a delay, inside fits, searches and writes."""
     delays = [0, 0.001, 0, 0.002, 0, 0.004, 0.01, 0, 0.02, 0.04, 0, 0.08, 0.003, 0]
@@ -70,6 +73,7 @@ def test_a_run_killed_again_and_again_matches_an_unbroken_one(path):
 
 
 @pytest.mark.parametrize("options", [{"preset": "paper"}, {"model_options": {"max_rows": 12}}])
+@pytest.mark.slow
 def test_other_models_resume_exactly_too(path, options):
     for stop in (7, 19, 11):
         calls = itertools.count(1)
@@ -79,6 +83,7 @@ def test_other_models_resume_exactly_too(path, options):
     )
 
 
+@pytest.mark.slow
 def test_a_finished_run_spends_nothing_and_a_larger_budget_extends_it(path):
     first = run(storage=path)
     again = run(lambda x: pytest.fail("called"), storage=path)
@@ -116,6 +121,7 @@ def assert_refused(path, message, **arguments):
 @pytest.mark.parametrize(
     "other", [{"bounds": [(0, 2)] * 3}, {"direction": "maximize"}, {"seed": 5}, {"integer": [0]}]
 )
+@pytest.mark.slow
 def test_another_problem_is_refused(path, other):
     run(budget=8, storage=path)
     assert_refused(path, f"other `{next(iter(other))}`", **other)
@@ -125,7 +131,7 @@ def test_another_problem_is_refused(path, other):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("PRAGMA user_version = 3", "format 3.*Upgrade"),
+        ("PRAGMA user_version = 4", "format 4.*Upgrade"),
         ("PRAGMA application_id = 7", "another program"),
         ("UPDATE calls SET value = 1 WHERE id = 3", "damaged"),
         ("UPDATE calls SET sem = 1 WHERE id = 3", "damaged"),
@@ -134,6 +140,7 @@ def test_another_problem_is_refused(path, other):
         ("DROP TABLE points", "damaged"),
     ],
 )
+@pytest.mark.slow
 def test_foreign_newer_and_edited_files_are_refused(path, statement, message):
     run(budget=8, storage=path)
     with closing(sqlite3.connect(path, isolation_level=None)) as database:
@@ -150,6 +157,7 @@ def test_foreign_newer_and_edited_files_are_refused(path, statement, message):
         lambda data: b"\n",
     ],
 )
+@pytest.mark.slow
 def test_damaged_files_are_refused(path, damage):
     run(budget=14, storage=path)
     path.write_bytes(damage(path.read_bytes()))
@@ -166,6 +174,7 @@ def expect_a_lock(path):
         MamBO(BOX, storage=path)
 
 
+@pytest.mark.slow
 def test_a_second_writer_is_refused(path):
     with MamBO(BOX, storage=path) as loop:
         shutil.copytree(path.parent, path.parent / "copy", ignore=lambda *_: ["copy"])
@@ -187,6 +196,7 @@ def fill_the_disk(path):
     loop.close()
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_nothing(path):
     assert in_child(fill_the_disk, path) == 0
     assert stored_calls(path) == 2004
@@ -202,7 +212,7 @@ def test_format_1_sample_opens_whole_and_goes_on(path):
         loop.add([0.25, 0.5, 0.75], [0.125])
     assert rows_of(path, "calls", 5) == rows_of(SAMPLES / "run_v1.db", "calls", 5)
     with closing(sqlite3.connect(path)) as database:
-        assert database.execute("PRAGMA user_version").fetchone() == (2,)
+        assert database.execute("PRAGMA user_version").fetchone() == (3,)
     assert trace(run(budget=40, storage=path))[:21] == trace(loop.result())
 
 
@@ -263,6 +273,7 @@ def leave_an_orphan(path):
     os.kill(os.getpid(), signal.SIGKILL)
 
 
+@pytest.mark.slow
 def test_a_forked_worker_that_outlives_its_driver_does_not_keep_the_lock(path):
     try:
         assert in_child(leave_an_orphan, path) == -signal.SIGKILL
@@ -270,3 +281,37 @@ def test_a_forked_worker_that_outlives_its_driver_does_not_keep_the_lock(path):
             assert len(loop.pending) == 1
     finally:
         path.with_suffix(".done").touch()
+
+
+@pytest.mark.parametrize(
+    ("name", "has_locks", "message"),
+    [
+        ("SQLITE_IOERR_LOCK", True, "locks do not work"),
+        ("SQLITE_IOERR_RDLOCK", True, "locks do not work"),
+        ("SQLITE_BUSY", False, "locks do not work"),
+        ("SQLITE_BUSY", True, "another program"),
+        ("SQLITE_IOERR_READ", True, "could not be read"),
+        ("SQLITE_IOERR_WRITE", False, "disk may be full"),
+    ],
+)
+def test_each_fault_of_a_file_system_is_named(name, has_locks, message):
+    error = sqlite3.OperationalError()
+    error.sqlite_errorname = name
+    with pytest.raises(StorageError, match=message), _explained("run.db", has_locks):
+        raise error
+
+
+@pytest.mark.parametrize(
+    ("path", "uri"),
+    [
+        (r"\\files\lab\my run.db", "file:////files/lab/my%20run.db"),
+        (r"C:\runs\a#1.db", "file:///C:/runs/a%231.db"),
+    ],
+)
+def test_a_windows_path_becomes_a_uri_without_a_host(path, uri):
+    assert uri_of(PureWindowsPath(path)) == uri
+
+
+def test_a_name_that_a_uri_must_escape(tmp_path):
+    run(budget=6, storage=(path := tmp_path / "é 100%?#.db"))
+    assert load_result(path).n_evaluations == 6

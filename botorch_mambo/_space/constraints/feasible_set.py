@@ -1,5 +1,6 @@
 """The part of the box that meets the constraints, and the way into it from outside."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -28,17 +29,21 @@ class FeasibleSet:
     def __init__(self, box: Box, constraints: Any) -> None:
         self.box = box
         self._hints = np.empty((0, box.dim))
-        middle = box.rounded(box.at(np.full((1, box.dim), 0.5)))[0]
-        self.linear, self.nonlinear = read_constraints(constraints, middle)
-        for i in box.choices:
-            if self.linear.given[:, i].any():
-                raise ValueError(
-                    f"`constraints` weighs {box.names[i]!r}, whose options have no order. "
-                    "Give it a zero, or use a `NonlinearConstraint`."
-                )
+        self.linear, self.nonlinear = read_constraints(constraints, box)
         parts = [self.linear.sides, *(each.sides for each in self.nonlinear)]
         self.equal = np.concatenate([sides.equal for sides in parts])
         self._rounding = float(np.finfo(box.precision).eps)
+
+    def within(self, box: Box) -> "FeasibleSet":
+        """The same constraints, in a part of the box."""
+        part = copy.copy(self)
+        part.box = box
+        vars(part).pop("anchors", None)
+        return part
+
+    @property
+    def has_curved_equality(self) -> bool:
+        return any(each.sides.equal.any() for each in self.nonlinear)
 
     def description(self) -> dict[str, Any]:
         return {
@@ -53,18 +58,14 @@ class FeasibleSet:
         tolerance = np.where(equal | (not strictly), allowed, 4e-16) * self.linear.magnitude(X)
         held = (np.where(equal, np.abs(excess), excess) <= tolerance).all(1)
         for each in self.nonlinear:
-            equal, size, excess = each.sides.equal, np.abs(each.sides.limit), each.excess(X[held])
-            tolerance = np.where(
-                equal, max(8 * allowed, 1e-9) * size.clip(1), allowed * size * (not strictly)
-            )
-            held[held] = (np.where(equal, np.abs(excess), excess) <= tolerance).all(1)
+            held[held] = each.holds(X[held], allowed, strictly)
         return held
 
     def repair(self, wanted: np.ndarray) -> np.ndarray:
         """Feasible, representable points near those `wanted`, which are not yet rounded."""
         X, held = self._approach(wanted)
         lost = np.flatnonzero(~held)
-        if len(lost) and self.box.integer.any():
+        if len(lost) and self.box.gridded.any():
             for i in lost[:_MAX_PROGRAMS]:
                 if (x := self._solve_exactly(wanted[i])) is not None and self.holds(x)[0]:
                     X[i], held[i] = x[0], True
@@ -119,7 +120,7 @@ class FeasibleSet:
             return self.linear.matrix[None]
         box = self.box
         # Whole steps, as a function of whole numbers may be flat or undefined between them.
-        steps = np.where(box.integer, 1, 1e-7 * box.scale_at(X)) * box.ordered
+        steps = np.where(box.gridded, box.spacing, 1e-7 * box.scale_at(X)) * box.ordered
         steps = np.where(X + steps > box.high, -steps, steps)
         slopes = [
             np.vstack([self.linear.matrix, *(each.slopes(x, step) for each in self.nonlinear)])
@@ -131,7 +132,7 @@ class FeasibleSet:
         """Meet the rows in real numbers, round, and let the real inputs make up for that."""
         box = self.box
         relaxed = project(X, rows, box.scale_at(X), box.low, box.high)
-        whole = box.integer & box.free
+        whole = box.gridded & box.free
         if not whole.any():
             return box.rounded(relaxed)
         rows, found, points = rows.moved(relaxed - X), relaxed.copy(), np.arange(len(X))
@@ -153,29 +154,41 @@ class FeasibleSet:
     def _solve_exactly(self, wanted: np.ndarray) -> np.ndarray | None:
         """A near point, as one row, that meets the linear constraints in whole numbers."""
         box, sides = self.box, self.linear.sides
-        weights = 1 / (box.high - box.low + ~box.free)
+        # The solver's tolerances are absolute, so it gets steps or shares, and rows of size one.
+        span = box.high - box.low
+        unit = np.where(box.gridded, box.spacing, span + ~box.free)
+        matrix, offset = self.linear.given * unit * box.free, self.linear.given @ box.low
+        size = np.abs(matrix).max(1, initial=0)
+        size = np.where(size > 0, size, self.linear.given.any(1) * np.abs(offset))
+        size[size == 0] = 1
         same, zeros = sparse.identity(box.dim), np.zeros(box.dim)
+        top = np.where(box.gridded, np.rint(span / unit), span / unit)
+        target = (wanted - box.low) / unit
         # The second half of the variables holds each input's distance from `wanted`.
-        padded = np.hstack([self.linear.given, np.zeros_like(self.linear.given)])
+        padded = np.hstack([matrix, np.zeros_like(matrix)]) / size[:, None]
         solution = milp(
-            np.concatenate([zeros, weights]),
-            integrality=np.concatenate([box.integer, zeros]),
-            bounds=Bounds(np.concatenate([box.low, zeros]), np.append(box.high, zeros + np.inf)),
+            np.concatenate([zeros, 1 / top.clip(1)]),
+            integrality=np.concatenate([box.gridded, zeros]),
+            bounds=Bounds(0, np.append(top, zeros + np.inf)),
             constraints=[
-                LinearConstraint(padded, sides.low, sides.high),
-                LinearConstraint(sparse.hstack([same, -same]), ub=wanted),
-                LinearConstraint(sparse.hstack([same, same]), lb=wanted),
+                LinearConstraint(padded, (sides.low - offset) / size, (sides.high - offset) / size),
+                LinearConstraint(sparse.hstack([same, -same]), ub=target),
+                LinearConstraint(sparse.hstack([same, same]), lb=target),
             ],
             # A limit on nodes, unlike one on time, gives the same answer on every machine.
             options={"mip_rel_gap": 0.5, "node_limit": 2000},
         )
-        if solution.status == _INFEASIBLE:
+        # The same status also stands for a model that the solver refused.
+        if solution.status == _INFEASIBLE and "infeasible" in solution.message:
             raise ValueError(
                 "No point inside `bounds` meets the linear `constraints`"
-                + (" in whole numbers" if box.integer.any() else "")
+                + (" in whole numbers or steps" if box.gridded.any() else "")
                 + "; loosen them, or widen `bounds`."
             )
-        return None if solution.x is None else self._approach(solution.x[None, : box.dim])[0]
+        if solution.x is None:
+            return None
+        found = box.low + unit * solution.x[None, : box.dim]
+        return self._approach(found.clip(box.low, box.high))[0]
 
     def _retreat(self, wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
         """From the nearest known feasible point, as far towards each wanted one as is feasible."""

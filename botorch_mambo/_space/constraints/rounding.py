@@ -1,4 +1,4 @@
-"""Rounding a batch of points to whole numbers that still meet linear rows."""
+"""Rounding a batch of points to whole numbers and steps that still meet linear rows."""
 
 import numpy as np
 
@@ -9,22 +9,27 @@ _EXTRA_MOVES = 60
 
 
 class Rounding:
-    """Rounds the integer inputs of `X`, and then moves them up or down by one at a time."""
+    """Rounds the gridded inputs of `X`, and then moves them up or down by a step at a time."""
 
     def __init__(self, X: np.ndarray, rows: Rows, box: Box) -> None:
-        whole = box.integer & box.free
-        self.X = np.where(whole, np.rint(X), X)
+        whole = box.gridded & box.free
+        self.X = np.where(whole, box.on_grid(X), X)
         columns = np.flatnonzero(whole)
-        norms = np.linalg.norm(rows.slopes, axis=-1) + 1e-100
+        units = np.where(whole, box.spacing, box.high - box.low)
+        norms = np.linalg.norm(rows.slopes * units, axis=-1) + 1e-100
         # A row that real inputs can still mend matters far less than one that they cannot.
         norms *= np.where(rows.slopes[..., box.ordered & ~whole].any(-1), 1e3, 1)
         self._excess = rows.moved(self.X - X).excess / norms
         self._tolerance, self._equal = 1e-2 * rows.margin / norms, rows.equal
-        slopes = (rows.slopes[..., columns] / norms[..., None]).swapaxes(1, 2)
+        slopes = ((rows.slopes * units)[..., columns] / norms[..., None]).swapaxes(1, 2)
         # Each input has two moves: up in the first half of these, and down in the second.
         self._effects = np.concatenate([slopes, -slopes], axis=1)
         self._inputs, self._signs = np.tile(columns, 2), np.repeat([1.0, -1.0], len(columns))
-        self._low, self._high = box.low[self._inputs], box.high[self._inputs]
+        self._spacing = box.spacing[self._inputs]
+        self._moves = self._signs * self._spacing
+        # Sums of steps are not exact.
+        self._low = box.low[self._inputs] - self._spacing / 2
+        self._high = box.high[self._inputs] + self._spacing / 2
 
     def _harm(self, excess: np.ndarray) -> np.ndarray:
         return np.where(self._equal, np.abs(excess), excess.clip(0))
@@ -34,11 +39,11 @@ class Rounding:
         now, here = self._excess[points], self.X[points][:, self._inputs]
         after = self._harm(now[:, None] + share_of(self._effects, points))
         gain = self._harm(now).sum(1)[:, None] - after.sum(2)
-        gain[(here + self._signs < self._low) | (here + self._signs > self._high)] = -np.inf
-        return gain, 1 + 2 * self._signs * (here - target[points][:, self._inputs])
+        gain[(here + self._moves < self._low) | (here + self._moves > self._high)] = -np.inf
+        return gain, 1 + 2 * self._signs * (here - target[points][:, self._inputs]) / self._spacing
 
     def _make(self, points: np.ndarray, moves: np.ndarray) -> None:
-        self.X[points, self._inputs[moves]] += self._signs[moves]
+        self.X[points, self._inputs[moves]] += self._moves[moves]
         self._excess[points] += self._effects[points % len(self._effects), moves]
 
     def mend(self, target: np.ndarray, roam: bool) -> None:

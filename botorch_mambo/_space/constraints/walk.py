@@ -15,7 +15,7 @@ def spread(
     """Feasible points, by a hit-and-run walk from near each of those `drawn` from the box."""
     box = feasible_set.box
     X = feasible_set.repair(drawn)
-    if feasible_set.equal[len(feasible_set.linear.matrix) :].any():
+    if feasible_set.has_curved_equality:
         return X  # No straight line stays on a curved surface.
     # Projections pile up in corners, where a walk can hardly move.
     inward = np.where(box.ordered, (X + feasible_set.anchors.mean(0)) / 2, X)
@@ -24,8 +24,10 @@ def spread(
         for inputs, direction in _directions(feasible_set, generator):
             _slide(feasible_set, X, inputs, direction, generator)
     # Rounding at random keeps each sum on average; to the nearest, many small values all give 0.
-    rounded = np.floor(X + generator.random(X.shape)) + generator.uniform(-0.4, 0.4, X.shape)
-    return feasible_set.repair(np.where(box.integer, rounded.clip(box.low, box.high), X))
+    origin, unit = box.low * box.gridded, np.where(box.gridded, box.spacing, 1)
+    steps = np.floor((X - origin) / unit + generator.random(X.shape))
+    rounded = origin + unit * (steps + generator.uniform(-0.4, 0.4, X.shape))
+    return feasible_set.repair(np.where(box.gridded, rounded.clip(box.low, box.high), X))
 
 
 def _on_curved_side(feasible_set: FeasibleSet, X: np.ndarray) -> np.ndarray:

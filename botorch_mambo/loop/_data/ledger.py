@@ -88,6 +88,8 @@ class Ledger:
 
     Between `freeze` and `thaw`, new calls wait in `held`. A planner on another thread then sees
     a ledger that does not change.
+
+    If it `is_exact`, its arrays have a sem of 0 for each value that came without one.
     """
 
     def __init__(self, sign: int, dim: int, seed: int) -> None:
@@ -98,7 +100,7 @@ class Ledger:
         self.held: list[Call] = []
         self.open_slots: dict[int, list[int]] = {}
         self.metric_names: dict[str, None] = {}  # in the order of their first calls
-        self.has_values = self.has_sems = self.frozen = False
+        self.has_values = self.has_sems = self.is_exact = self.frozen = False
         self._numbers: dict[bytes, int] = {}
         self._asked: Counter[str] = Counter()
         self._ordered: list[int] = []
@@ -165,11 +167,14 @@ class Ledger:
             self._first_seeds[owner] = derive_seed(self._seed, *keys)
         return (self._first_seeds[owner] + (stream or 0) + slot) % _SEEDS
 
+    def _estimate(self, value: float = np.nan, sem: float = np.nan) -> tuple[float, float]:
+        return value, 0.0 if self.is_exact and value == value and sem != sem else sem
+
     def _row(self, call: Call) -> tuple[float, ...]:
         order, seed = self.orders[call.order], self.seed_of(call.order, call.slot)
         stream = -1 if order.stream is None else order.stream + call.slot
         stage = STAGES.index(order.stage)
-        return call.order, order.point, stage, call.value, call.sem, seed, stream
+        return call.order, order.point, stage, *self._estimate(call.value, call.sem), seed, stream
 
     @property
     def table(self) -> Columns:
@@ -194,7 +199,9 @@ class Ledger:
         for i, name in enumerate(names):
             buffer = self._metrics.setdefault(name, _Buffer(np.float64, 2))
             new = self.calls[buffer.length :]
-            buffer.write(buffer.length, [call.metrics.get(name, (np.nan, np.nan)) for call in new])
+            buffer.write(
+                buffer.length, [self._estimate(*call.metrics.get(name, ())) for call in new]
+            )
             both[i] = buffer.view()
         return both[..., 0].T, both[..., 1].T
 

@@ -1,5 +1,7 @@
 """From the ledger's calls to the evidence that the search works on."""
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -109,7 +111,7 @@ def observe(ledger: Ledger, space: Space, goal: Goal) -> Observations:
     X, failed = ledger.rows(points), np.isnan(table.value)
     values, unit, glitch = cleaned(rows, table.value)
     # The cube cannot show that an added row had another value of an input that is now fixed.
-    doubted = ~space.agrees_with_fixed(X)
+    doubted = ~space.fits_cube(X)
     objective = _output(rows, values, in_units(table.sem, unit), doubted)
     metrics, sems = (
         columns.clip(-_LARGEST, _LARGEST).T for columns in ledger.metrics(goal.limited)
@@ -137,10 +139,18 @@ def domain_of(ledger: Ledger, space: Space, at: np.ndarray) -> Domain:
     """The cube, with the steps that whole numbers take from the point `at`."""
     device = space.like.device
 
-    def is_new(unit: Tensor) -> Tensor:
-        new = [x not in ledger for x in space.from_unit(unit)]
-        return torch.tensor(new, dtype=torch.bool, device=device)
-
     steps = space.tensor(np.where(space.unit_one_hot, 1, space.steps_at(at)))
     choices = [torch.as_tensor(columns, device=device) for columns in space.one_hot_groups]
-    return Domain(steps, choices, space.snap, is_new, space.feasible_set is not None)
+    return Domain(
+        steps, choices, space.snap, partial(_is_new, ledger, space), space.feasible_set is not None
+    )
+
+
+def confined(domain: Domain, ledger: Ledger, space: Space) -> Domain:
+    """The domain for new points of a `space` that may be pinned."""
+    return replace(domain, snap=space.snap, is_new=partial(_is_new, ledger, space))
+
+
+def _is_new(ledger: Ledger, space: Space, unit: Tensor) -> Tensor:
+    new = [x not in ledger for x in space.from_unit(unit)]
+    return torch.tensor(new, dtype=torch.bool, device=space.like.device)

@@ -1,14 +1,22 @@
 """The code that runs on a worker. It is sent as text, so it may use only the standard library."""
 
+import asyncio
 import contextvars
 import ctypes
+import inspect
+import pickle
+import sys
 import threading
 import time
-from collections.abc import Callable
+import traceback
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+
+_WAKE_SECONDS = 0.1
 
 
 def call(
-    objective: Callable, x: object, keywords: dict, catch: tuple, timeout: float | None
+    objective: Callable, arguments: tuple, keywords: dict, catch: tuple, timeout: float | None
 ) -> tuple:
     """What the objective returned, the error that made it fail or `None`, and its seconds.
 
@@ -18,7 +26,8 @@ def call(
 
     def attempt() -> tuple:
         try:
-            return objective(x, **keywords), None
+            returned = objective(*arguments, **keywords)
+            return _awaited(returned) if inspect.isawaitable(returned) else returned, None
         except catch as error:
             return None, error
 
@@ -26,8 +35,70 @@ def call(
     return returned, error, time.monotonic() - started
 
 
+def call_remotely(*task: object) -> bytes:
+    """The same, and whether the error ends the run, in a form that always arrives.
+
+    A result that an executor cannot unpickle breaks a process pool, and Dask waits for it for ever.
+    """
+    try:
+        returned, error, seconds, is_fatal = *call(*task), False  # type: ignore[arg-type]
+    except (Exception, SystemExit, asyncio.CancelledError) as uncaught:
+        returned, error, seconds, is_fatal = None, uncaught, 0.0, True
+    packed = None if error is None else _packed_error(error)
+    return pickle.dumps((_packed(returned), packed, seconds, is_fatal))
+
+
+def _pickled(thing: object) -> bytes | None:
+    # Only cloudpickle can send back a class that it brought from the user's script.
+    for module in (pickle, sys.modules.get("cloudpickle", pickle)):
+        with suppress(Exception):
+            return module.dumps(thing)
+    return None
+
+
+def _packed(value: object, depth: int = 2) -> tuple:
+    """A dict or a tuple part by part. Of the rest a pickle, and a stand-in should that fail."""
+    if isinstance(value, Mapping) and depth:
+        return "dict", {str(key): _packed(part, depth - 1) for key, part in value.items()}
+    if isinstance(value, tuple) and depth:
+        fields = tuple(map(str, getattr(value, "_fields", ())))
+        return "tuple", fields, [_packed(part, depth - 1) for part in value]
+    stand_in: object = f"a {type(value).__name__} that cannot be pickled"
+    if not hasattr(value, "shape"):  # Arrays always arrive, and would warn here.
+        with suppress(Exception):
+            stand_in = float(value)  # type: ignore[arg-type]
+    return "pickle", _pickled(value), stand_in
+
+
+def _packed_error(error: BaseException) -> tuple:
+    """Whole, and in parts for a class whose constructor does not take its own `args`."""
+    parts = _pickled(type(error)), _packed(error.args), _packed(vars(error))
+    summary = traceback.format_exception_only(error)[0].strip()
+    return _pickled(error), parts, summary, "".join(traceback.format_exception(error))
+
+
 def timed_out(timeout: float) -> TimeoutError:
     return TimeoutError(f"The call took longer than `call_timeout`, {timeout:g} s.")
+
+
+def _awaited(awaitable: Awaitable) -> object:
+    """The result, from an event loop of its own."""
+
+    async def finished() -> object:
+        task = asyncio.ensure_future(awaitable)
+        while not task.done():  # A loop that slept would not notice being stopped.
+            await asyncio.wait([task], timeout=_WAKE_SECONDS)
+        return task.result()
+
+    def run() -> tuple:
+        # With a factory, the thread's own event loop stays as it was.
+        with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
+            return (runner.run(finished()),)
+
+    is_in_loop = False
+    with suppress(RuntimeError):
+        is_in_loop = asyncio.get_running_loop().is_running()  # as in a notebook
+    return (_within(threading.TIMEOUT_MAX, run) if is_in_loop else run())[0]
 
 
 def _within(timeout: float, attempt: Callable[[], tuple]) -> tuple:

@@ -1,5 +1,6 @@
 """The calls that are on an executor, from sending them to hearing of their end."""
 
+import asyncio
 import threading
 import time
 from collections.abc import Callable
@@ -65,7 +66,7 @@ class PendingCalls(Generic[Job]):
             if future.done():
                 error = CancelledError() if future.cancelled() else future.exception()
                 if error is None:
-                    self._hand_over(future, Finished(*future.result()), keep)
+                    self._hand_over(future, self._finished(future), keep)
                     continue
                 del self._calls[future]
                 if not self._workers.lost(error):
@@ -77,6 +78,13 @@ class PendingCalls(Generic[Job]):
                 self._hand_over(
                     future, Finished(None, timed_out(self._timeout), self._timeout), keep
                 )
+
+    def _finished(self, future: Future) -> Finished:
+        try:
+            return Finished.of(future.result())
+        except (Exception, SystemExit, asyncio.CancelledError):
+            del self._calls[future]
+            raise
 
     def _hand_over(
         self, future: Future, finished: Finished, keep: Callable[[Job, Finished], None]

@@ -31,6 +31,7 @@ class Job(NamedTuple):
 class Runner:
     run: Run
     objective: Callable[..., Any]
+    args: tuple[Any, ...]
     catch: tuple[type[BaseException], ...]
     call_timeout: float | None
     callback: Callable[[Evaluation], Any] | None
@@ -45,7 +46,7 @@ class Runner:
     _has_timed_out: bool = False
 
     def __post_init__(self) -> None:
-        self._seeded = takes_seed(self.objective)
+        self._seeded = takes_seed(self.objective, self.args)
 
     def may_start(self) -> bool:
         if self.stop_reason is None and time.monotonic() >= self.deadline:
@@ -73,7 +74,7 @@ class Runner:
         ledger = self.run.ledger
         x = self.run.space.box.for_user(ledger.points[ledger.orders[job.request].point])
         keywords = {"seed": ledger.seed_of(*job)} if self._seeded else {}
-        return Task(self.objective, x, keywords, self.catch, self.call_timeout)
+        return Task(self.objective, (x, *self.args), keywords, self.catch, self.call_timeout)
 
     def store(self, job: Job, finished: Finished) -> Call | None:
         """Record a call, unless that has been done."""
@@ -129,4 +130,4 @@ class Runner:
             if not self.queue:
                 return
             job = self.take()
-            self.finish(job, Finished(*self.task_of(job)()))
+            self.finish(job, Finished.of(self.task_of(job)()))

@@ -7,8 +7,9 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 from botorch_mambo.loop._execution import on_worker
+from botorch_mambo.loop._execution.unpacking import unpack
 
-_UNPACK = "exec(source, scope) or partial(scope['call'], *arguments)"
+_UNPACK = "exec(source, scope) or partial(scope['call_remotely'], *arguments)"
 
 
 class Finished(NamedTuple):
@@ -18,13 +19,25 @@ class Finished(NamedTuple):
     error: BaseException | None
     seconds: float
 
+    @classmethod
+    def of(cls, result: tuple | bytes) -> "Finished":
+        """From a task's result. Raises what the objective raised on a worker, if not caught."""
+        if not isinstance(result, bytes):
+            return cls(*result)
+        returned, error, seconds, is_fatal = unpack(result)
+        if is_fatal and error is not None:
+            raise error
+        return cls(returned, error, seconds)
 
-def takes_seed(objective: Callable[..., Any]) -> bool:
+
+def takes_seed(objective: Callable[..., Any], args: tuple[Any, ...]) -> bool:
+    """Whether it has a `seed` parameter that neither the point nor `args` fills."""
     try:
-        parameters = list(inspect.signature(objective).parameters.values())[1:]
+        parameters = list(inspect.signature(objective).parameters.values())
     except (TypeError, ValueError):
         return False
-    return any(p.name == "seed" and (p.default is p.empty or p.default is None) for p in parameters)
+    unfilled = [p for i, p in enumerate(parameters) if i > len(args) or p.kind is p.KEYWORD_ONLY]
+    return any(p.name == "seed" and (p.default is p.empty or p.default is None) for p in unfilled)
 
 
 @cache
@@ -33,19 +46,19 @@ def _source() -> str:
 
 
 class Task:
-    """Calling it gives the fields of a `Finished`."""
+    """Calling it gives what `Finished.of` reads."""
 
     __name__ = "objective"  # what Dask's dashboard shows
 
     def __init__(
         self,
         objective: Callable[..., Any],
-        x: Any,
+        arguments: tuple[Any, ...],
         keywords: dict[str, int],
         catch: tuple[type[BaseException], ...],
         timeout: float | None,
     ) -> None:
-        self._arguments = objective, x, keywords, catch, timeout
+        self._arguments = objective, arguments, keywords, catch, timeout
 
     def __call__(self) -> tuple:
         return on_worker.call(*self._arguments)

@@ -11,6 +11,7 @@ from torch import Generator
 
 from botorch_mambo import _random
 from botorch_mambo._autograd import outside_inference_mode
+from botorch_mambo._space.space import Space
 from botorch_mambo._threads import own_threads
 from botorch_mambo.acquisition._local.search import round_size
 from botorch_mambo.loop._config import Config
@@ -23,9 +24,12 @@ from botorch_mambo.loop._data.ledger import (
     Ledger,
     Step,
 )
+from botorch_mambo.loop._data.observations import confined
 from botorch_mambo.loop._planning import replication
 from botorch_mambo.loop._planning.common_seeds import with_common_seeds
 from botorch_mambo.loop._planning.design import further_along_diagonal, starting_design
+from botorch_mambo.loop._planning.distinct import without_repeats
+from botorch_mambo.loop._planning.fallbacks import device_advice
 from botorch_mambo.loop._planning.guide import Guide, View
 
 _OPENING_BATCH = 4
@@ -49,7 +53,7 @@ class Planner:
         if slow or not self.config.preset.asks_in_batches:
             return 1
         # The search should begin with all that the start has to tell.
-        if opening := len(self._opening_steps(self.config.design_size)):
+        if opening := len(self._opening_steps(self.config.design_size, self.space)):
             return min(opening, _OPENING_BATCH)
         n = len(self.ledger.points)
         return min(max(min(round_size(self.space.unit_dim), 1 + n // 10), n // 100), 100)
@@ -61,25 +65,32 @@ class Planner:
         self.guide.restore(arrays)
 
     @outside_inference_mode()
-    def plan(self, q: int) -> tuple[list[Step], tuple[float, float]]:
-        """The next steps, and the best point's mean and sem so far."""
-        with own_threads(self.space.like.device):
-            return self._plan(q)
+    def plan(self, q: int, space: Space) -> tuple[list[Step], tuple[float, float]]:
+        """The next steps in `space`, which may be pinned, and the best mean and sem so far."""
+        with own_threads(space.like.device), device_advice():
+            return self._plan(q, space)
 
-    def _plan(self, q: int) -> tuple[list[Step], tuple[float, float]]:
-        generator = _random.make_generator(self.config.seed, 2, len(self.ledger.orders))
-        steps, best = self._opening_steps(q), (np.nan, np.nan)
+    def _plan(self, q: int, space: Space) -> tuple[list[Step], tuple[float, float]]:
+        ledger, config = self.ledger, self.config
+        generator = _random.make_generator(config.seed, 2, len(ledger.orders))
+        steps, best = self._opening_steps(q, space), (np.nan, np.nan)
         left, q = self.remaining - sum(step.replications for step in steps), q - len(steps)
         if q and left and self._can_model():
             view = self.guide.view()
             self.guide.adopt(view)
-            steps, best = steps + self._guided_steps(view, q, left, generator), view.ranking.best
+            view, best = (
+                view._replace(domain=confined(view.domain, ledger, space)),
+                view.ranking.best,
+            )
+            steps += self._guided_steps(view, space, q, left, generator)
         elif q and left:
-            unit = _random.uniform(generator, self.space.like, q, self.space.unit_dim)
-            more = [Step(x, self.config.replications, INITIAL) for x in self.space.from_unit(unit)]
+            unit = _random.uniform(generator, space.like, q, space.unit_dim)
+            more = [Step(x, config.replications, INITIAL) for x in space.from_unit(unit)]
             steps += _within(more, left)
-        if self.config.common_seeds:
-            steps = with_common_seeds(steps, self.ledger, self.config.replications)
+        if config.deterministic:
+            steps = without_repeats(steps, ledger, space, generator)
+        if config.common_seeds:
+            steps = with_common_seeds(steps, ledger, config.replications)
         return steps, best
 
     def _can_model(self) -> bool:
@@ -90,37 +101,46 @@ class Planner:
         )
         return enough and self.ledger.has_values
 
-    def _opening_steps(self, q: int) -> list[Step]:
+    def _opening_steps(self, q: int, space: Space) -> list[Step]:
         """The next design points. Added data stands in for all but the user's own starts."""
-        orders, config = self.ledger.orders, self.config
-        issued = sum(order.stage == INITIAL for order in orders)
-        added = len({order.point for order in orders if order.stage == ADDED})
-        end = min(issued + q, max(len(config.starts), self.config.design_size - added))
-        # A few repeats tell noise from signal from the first fit on.
-        probes = min(config.preset.repeated_initial_points, config.design_size // 3)
+        ledger, config = self.ledger, self.config
+        issued = sum(order.stage == INITIAL for order in ledger.orders)
+        added = len({order.point for order in ledger.orders if order.stage == ADDED})
+        # A start that met other pins in its turn waits for an ask that allows it.
+        overdue = [x for x in config.starts[:issued] if x not in ledger]
         steps = [
-            Step(self._design[i], max(config.replications, 2 * (i < probes)), INITIAL)
-            for i in range(issued, end)
+            Step(x, config.replications, INITIAL) for x in overdue if space.agrees_with_pins(x)
         ]
-        if (
-            config.preset.starts_on_diagonal
-            and len(steps) < q
-            and self.remaining > 2 * self.config.design_size
-        ):
-            further = further_along_diagonal(self.ledger, self.space)[: q - len(steps)]
+        end = min(issued + q - len(steps), max(len(config.starts), config.design_size - added))
+        # A few repeats tell noise from signal from the first fit on.
+        repeated = min(config.preset.repeated_initial_points, config.design_size // 3)
+        for i in range(issued, end):
+            x = self._design[i]
+            x = x if space.agrees_with_pins(x) else space.near(x[None])[0]
+            is_repeated = i < repeated and not config.deterministic
+            steps.append(Step(x, max(config.replications, 2 * is_repeated), INITIAL))
+        has_room = len(steps) < q and self.remaining > 2 * config.design_size
+        if config.preset.starts_on_diagonal and has_room:
+            further = further_along_diagonal(ledger, self.space)
+            further = further[space.agrees_with_pins(further)]
             steps += [Step(x, config.replications, SEARCH) for x in further]
-        return _within(steps, self.remaining)
+        return _within(steps[:q], self.remaining)
 
-    def _guided_steps(self, view: View, q: int, left: float, generator: Generator) -> list[Step]:
+    def _guided_steps(
+        self, view: View, space: Space, q: int, left: float, generator: Generator
+    ) -> list[Step]:
         ledger, config, ranking = self.ledger, self.config, view.ranking
 
         def new_points(count: int, open_calls: float, each: int) -> list[Step]:
             unit = self.guide.propose(view, count, open_calls / each, generator)
-            return [Step(x, each, SEARCH) for x in self.space.from_unit(unit)]
+            return [Step(x, each, SEARCH) for x in space.from_unit(unit)]
 
-        if not len(ranking.points):  # Nothing that may be the answer has a value yet.
+        allowed = space.agrees_with_pins(ledger.matrix)
+        if not allowed[ranking.points].any():  # Nothing that may be repeated has a value yet.
             return _within(new_points(int(min(q, left)), left, config.replications), left)
         choosing, confirming = replication.closing_calls(config, ranking)
+        if not allowed[ranking.points[0]]:  # To measure another point would make it the answer.
+            choosing = confirming = 0
         if left <= confirming:
             return [Step(ledger.points[ranking.points[0]], int(left), CONFIRMATION)]
         open_calls = left - choosing - confirming
@@ -130,6 +150,7 @@ class Planner:
         q = int(min(q, affordable - held_back))
         while True:  # A new point is taken only if every point can then meet the floor.
             lacking, each = replication.floor_shortfall(ledger, config, q)
+            lacking *= allowed
             if not q or lacking.sum() + q * each <= open_calls:
                 break
             q -= 1
@@ -138,7 +159,9 @@ class Planner:
         extra = Counter({int(point): int(lacking[point]) for point in np.flatnonzero(lacking)})
         extra.update(self._replications(view, q, max(0, spare), choosing))
         steps = new_points(q, open_calls, each) if q else []
-        return steps + [Step(ledger.points[i], count, ALLOCATION) for i, count in extra.items()]
+        steps += [Step(ledger.points[i], n, ALLOCATION) for i, n in extra.items() if allowed[i]]
+        # The pins may have ruled out all that was due.
+        return steps or _within(new_points(1, left, config.replications), left)
 
     def _replications(self, view: View, q: int, spare: float, choosing: int) -> Counter[int]:
         """Up to `spare` calls by point: checks of doubtful values first, then OCBA's."""

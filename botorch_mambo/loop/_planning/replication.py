@@ -23,7 +23,8 @@ _MAX_CLOSING_CALLS = 100
 
 def closing_calls(config: Config, ranking: Ranking) -> tuple[int, int]:
     """The last calls of a budget: some to choose among the leaders, then some to measure one."""
-    if config.budget is None or not config.preset.measures_answer or ranking.is_noise_free:
+    is_exact = config.deterministic or ranking.is_noise_free
+    if config.budget is None or not config.preset.measures_answer or is_exact:
         return 0, 0
     share = min(config.budget // 70, _MAX_CLOSING_CALLS)
     return share * (config.allocation is not None), max(share, min(4, config.budget // 5))

@@ -88,7 +88,7 @@ class Surrogate:
             worst, span = worst + 1, 1.0
         y, noise = summary.rows(summary.variances(shrink=robust), worst, span)
         X = self._ledger.rows(summary.points)
-        noise = noise + ~self._space.agrees_with_fixed(X) * y.var()
+        noise = noise + ~self._space.fits_cube(X) * y.var()
         model = AggregatedEmbeddedGP(
             self._space.to_unit(X),
             tensor(-y[:, None]),

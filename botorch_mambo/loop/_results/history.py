@@ -76,9 +76,14 @@ class History(list[Evaluation]):
         return cls(calls, box.names if box.is_named else None)
 
     def to_frame(self) -> Any:
-        """A pandas frame with a row for each call, and a column for each input and metric.
+        """Lay the history out as a table, which `add` and `data=` read back.
 
-        Inputs without names are `x0`, `x1`, ... A column whose name an input has gains a `_`.
+        Returns:
+            A pandas frame with a row for each call, and a column for each input and metric. Inputs
+            without names are `x0`, `x1`, ... A column whose name an input has gains a `_`.
+
+        Raises:
+            ImportError: Without the `plot` extra.
         """
         return require("pandas", "plot").DataFrame(_columns(self, self._names))
 

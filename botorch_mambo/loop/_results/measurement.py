@@ -63,7 +63,7 @@ def objective_at(answer: Answer, ledger: Ledger, view: View) -> Estimate:
     if seen.glitch is not None and seen.glitch.excess < 0:
         calls[seen.glitch.call] = False
     values, sems = (in_units(column[calls], unit) for column in (table.value, table.sem))
-    if view.assessment is None:
+    if view.assessment is None or ledger.is_exact:
         mean, sem = sample_estimate(values, sems)
         return Estimate(unit * mean, ranking.best[1] if np.isnan(sems).any() else unit * sem)
     noise = _noise_at_answer(view)

@@ -14,6 +14,7 @@ from botorch_mambo._threads import own_threads
 from botorch_mambo.acquisition._estimates import chance_within
 from botorch_mambo.loop._data.ledger import ADDED, INITIAL
 from botorch_mambo.loop._data.targets import Summary, ceiling_of
+from botorch_mambo.loop._planning.fallbacks import device_advice
 from botorch_mambo.loop._planning.planner import Planner
 from botorch_mambo.loop._results.history import History
 from botorch_mambo.loop._results.measurement import find_answer, metrics_at, objective_at
@@ -28,7 +29,7 @@ def report(planner: Planner) -> Result:
     ledger, box, goal = planner.ledger, planner.space.box, planner.config.goal
     if not ledger.has_values:
         raise RuntimeError("There is no result yet: no call has returned a finite value.")
-    with own_threads(planner.space.like.device):
+    with own_threads(planner.space.like.device), device_advice():
         view = planner.guide.view()
     if not len(view.ranking.points):
         raise RuntimeError("There is no result yet: every point with a value is outside `bounds`.")
@@ -45,7 +46,7 @@ def report(planner: Planner) -> Result:
             f"{failed.sum()} of the {len(failed)} calls at the best point failed, and `mean` is "
             "that of the others. To keep further from failures, return a penalty for them.",
             BotorchWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     return Result(
         box.for_user(ledger.points[answer.point]),

@@ -29,11 +29,20 @@ class Result:
         n_evaluations: The calls recorded, with replications, failures and added values.
         history: Every call.
         direction: "minimize" or "maximize".
-        stop_reason: "budget", "time_limit", "callback", "interrupt" or "error"; `None` from
-            `MamBO.result()` and `load_result`.
+        stop_reason: "budget", "time_limit", "callback", "interrupt", "error", or "exhausted" when
+            a `deterministic` run has tried every point; `None` from `MamBO.result()` and
+            `load_result`.
         metrics: The `(mean, sem)` at `x` under each key, if the objective returns a dict.
         feasibility: The probability that `limits` hold at `x`; 1 without limits.
         failure_rate: The share of the calls at `x` that failed.
+
+    Example:
+        >>> from botorch_mambo import minimize
+        >>> result = minimize(lambda p: p["a"], {"a": (0, 1), "b": (0, 1)}, 12, 0, progress=False)
+        >>> len(result.history), max(result.importance, key=result.importance.get)
+        (12, 'a')
+        >>> result.model.posterior(result.encode({"a": 0.5, "b": 0.5})).mean.shape
+        torch.Size([1, 1])
     """
 
     x: Any
@@ -56,21 +65,38 @@ class Result:
 
     @property
     def columns(self) -> list[tuple[Any, ...]]:
-        """What each column of `model` holds: `(name,)`, or `(name, option)` for a `Choice`."""
+        """What each column of `model` holds: `(name,)`, or `(name, option)` for a `Choice`.
+
+        An ordered `Choice` has one column, with its option's position.
+        """
         columns: list[tuple[Any, ...]] = []
         for i, name in enumerate(self._box.names):
             choice = self._box.choices.get(i)
-            columns += [(name, option) for option in choice.options] if choice else [(name,)]
+            columns += (
+                [(name, each) for each in choice.options]
+                if choice and not choice.ordered
+                else [(name,)]
+            )
         return columns
 
     def encode(self, X: Any) -> Tensor:
-        """Rows for `model`, from one or more points in any form that `x0` takes."""
+        """Turn points into rows for `model`.
+
+        Args:
+            X: One or more points, in any form that `x0` takes.
+
+        Returns:
+            An `n x len(columns)` tensor.
+
+        Raises:
+            ValueError: If a point lacks an input, or holds no number for one.
+        """
         return self._box.tensor(self._box.expand(read_points("X", X, self._box)))
 
     @property
     def importance(self) -> dict[str, float]:
         """Each input's share of the variation in `model`, by name."""
-        if self._box.choices:
+        if self._box.categorical.any():
             shares = _swap_importance(self.model, self._box.column_inputs)
         else:
             shares = self.model.feature_importance().importance.flatten()
@@ -103,6 +129,13 @@ class Result:
             + (f"; stopped by {self.stop_reason}" if self.stop_reason else "")
         )
         return "\n  ".join(lines)
+
+
+def options_of(result: Result, name: str) -> tuple[Any, ...]:
+    """The options of an input; none unless it is a `Choice`."""
+    box = result._box  # noqa: SLF001
+    choice = box.choices.get(box.names.index(name))
+    return choice.options if choice else ()
 
 
 @torch.no_grad()

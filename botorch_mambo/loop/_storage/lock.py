@@ -61,13 +61,14 @@ class WriterLock:
         while True:
             self._file = FileIO(self._path, "a")
             _open_files.add(self._file)
-            self._acquire()
+            self.is_held = self._acquire()
             if _is_in_place(self._file):  # The last holder may have removed it in the meantime.
                 weakref.finalize(self, _release, self._file)
                 return
             self._file.close()
 
-    def _acquire(self) -> None:
+    def _acquire(self) -> bool:
+        """Whether the file system has such locks."""
         try:
             _take(self._file)
         except OSError as error:
@@ -80,6 +81,8 @@ class WriterLock:
                 BotorchWarning,
                 stacklevel=2,
             )
+            return False
+        return True
 
     def release(self) -> None:
         _release(self._file)

@@ -24,9 +24,29 @@ def check_same_problem(config: Config, stored: Stored, path: str) -> None:
             shown = f" ({held!r})" if len(repr(held)) <= _MAX_SHOWN else ""
             argument = _ARGUMENTS.get(name, name)
             raise refusal(path, f"holds a run with other `{argument}`{shown}. {_FIX}")
-    # A function cannot be stored, but its verdict on every point is.
-    if infeasible_points(config.space, stored.ledger, 0) != stored.settings["infeasible"]:
+    for name, held in stored.settings["fingerprints"].items():
+        # An option's attributes may change as it is used, but then not into another's.
+        given = config.space.box.fingerprints().get(name, held)
+        if any(mark != was and mark in held for mark, was in zip(given, held, strict=True)):
+            raise refusal(
+                path, f"holds a run with the options of {name!r} in another order. {_FIX}"
+            )
+    _check_verdicts(config.space, stored, path)
+
+
+def _check_verdicts(space: Space, stored: Stored, path: str) -> None:
+    """A function cannot be stored, but its verdict on every point is."""
+    settings, found = stored.settings, infeasible_points(space, stored.ledger, 0)
+    if found == settings["infeasible"]:
+        return
+    has_equality = space.feasible_set is not None and space.feasible_set.has_curved_equality
+    if not (has_equality and settings["loose_equalities"]):
         raise refusal(path, f"holds a run with other `constraints`. {_FIX}")
+    _warn(
+        f"{len(found)} points of the stored run break `constraints`, whose equalities an earlier "
+        "version held less exactly. They inform the model, but cannot be the answer."
+    )
+    settings["infeasible"] = found
 
 
 def infeasible_points(space: Space, ledger: Ledger, first: int) -> list[int]:
@@ -51,7 +71,10 @@ def reconcile(config: Config, stored: Stored) -> tuple[Config, Stored, np.ndarra
     config = copy.copy(config)
     config.seed, config.design_size = settings["seed"], settings["initial_points"]
     config.starts = np.array(settings["x0"]).reshape(-1, config.space.dim)
-    return config, Stored(settings | given, stored.ledger, state), late_starts
+    settings |= given
+    if settings["initial_step"] is not None:
+        config.initial_step = np.array(settings["initial_step"], dtype=float)
+    return config, Stored(settings, stored.ledger, state), late_starts
 
 
 def _take_starts(config: Config, settings: Settings, ledger: Ledger) -> np.ndarray:
@@ -72,4 +95,4 @@ def _take_starts(config: Config, settings: Settings, ledger: Ledger) -> np.ndarr
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, BotorchWarning, stacklevel=7)
+    warnings.warn(message, BotorchWarning, stacklevel=6)

@@ -1,19 +1,21 @@
 """A run's tables in one SQLite file. docs/long-runs.md describes the format."""
 
 import os
+import re
 import sqlite3
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
+from urllib.parse import quote
 
 from botorch_mambo.loop._storage.lock import WriterLock
 
 Row = Sequence[Any]
 Tables = dict[str, list[Row]]
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _APPLICATION_ID = 0x4D616D42  # "MamB"
 _FIRST_COLUMNS = {
     "settings": ["json TEXT"],
@@ -38,7 +40,12 @@ GROWING = ("points", "requests", "calls")
 PATIENCE = 30.0  # seconds to wait for another connection
 _IN_USE = "is in use by another run. Stop that run, or call `close()` on its loop"
 _DAMAGED = "is damaged. Restore a copy, or choose another path"
+_NO_LOCKS = (
+    "is on a file system whose locks do not work, and SQLite needs them. Choose a path on a local "
+    "disk, or mount this one with locks"
+)
 _ADVICE = {
+    "SQLITE_IOERR_READ": "could not be read. Check its disk, or the connection to that",
     "SQLITE_BUSY": "is in use by another program, which keeps it locked. Close that program",
     "SQLITE_NOTADB": "is not a run file, or is damaged. Restore a copy, or choose another path",
     "SQLITE_CANTOPEN": "cannot be opened. Check that its folder exists and can be written to",
@@ -64,16 +71,26 @@ def resolve(path: Any) -> str:
     return os.path.abspath(os.path.expanduser(path))
 
 
+def uri_of(path: PurePath) -> str:
+    """SQLite takes no host in a URI, so a Windows share's `//server` must start the path."""
+    text = path.as_posix()
+    return "file://" + quote(os.fsencode(text if text.startswith("/") else f"/{text}"), safe="/:")
+
+
 def refusal(path: str, problem: str = _DAMAGED, kind: type = StorageError) -> StorageError:
     return kind(f"`storage` {path} {problem}.")
 
 
 @contextmanager
-def _explained(path: str) -> Iterator[None]:
+def _explained(path: str, has_locks: bool = True) -> Iterator[None]:
     try:
         yield
     except (sqlite3.Error, UnicodeDecodeError) as error:
-        name = "_".join(getattr(error, "sqlite_errorname", "").split("_")[:2])
+        full = getattr(error, "sqlite_errorname", "")
+        name = full if full in _ADVICE else "_".join(full.split("_")[:2])
+        # SQLite reports "no locks available" as if another program held one.
+        if re.fullmatch("SQLITE_IOERR_.*LOCK", full) or (name == "SQLITE_BUSY" and not has_locks):
+            raise refusal(path, _NO_LOCKS) from error
         kind = FileBusy if name == "SQLITE_BUSY" else StorageError
         raise refusal(path, _ADVICE.get(name, _DAMAGED), kind) from error
 
@@ -115,9 +132,9 @@ def _version(database: sqlite3.Connection, path: str) -> int:
     return version
 
 
-def _read(database: sqlite3.Connection, path: str) -> Tables:
+def _read(database: sqlite3.Connection, path: str, has_locks: bool = True) -> Tables:
     """Every row of one moment, without its id and checksum, and with the newest columns."""
-    with _explained(path):
+    with _explained(path, has_locks):
         database.execute("BEGIN")
         try:
             names = _FIRST_COLUMNS if _version(database, path) else {}
@@ -143,7 +160,7 @@ def read_tables(path: str) -> Tables:
         raise refusal(path, "does not exist. Pass the path that the run has as `storage`")
     with _explained(path):
         # Not read-only, so that SQLite can roll back what a killed writer left half done.
-        database = sqlite3.connect(f"{Path(path).as_uri()}?mode=rw", PATIENCE, uri=True)
+        database = sqlite3.connect(f"{uri_of(Path(path))}?mode=rw", PATIENCE, uri=True)
     with closing(database):
         return _read(database, path)
 
@@ -166,7 +183,7 @@ class RunFile:
         except OSError as error:
             raise refusal(path, _ADVICE["SQLITE_CANTOPEN"]) from error
         try:
-            with _explained(path):
+            with _explained(path, self._lock.is_held):
                 self._database = sqlite3.connect(
                     path, timeout=2, isolation_level=None, check_same_thread=False
                 )
@@ -176,7 +193,7 @@ class RunFile:
             raise
 
     def read(self) -> Tables:
-        tables = _read(self._database, self.path)
+        tables = _read(self._database, self.path, self._lock.is_held)
         self.lengths = {table: len(tables[table]) for table in GROWING}
         return tables
 
@@ -230,7 +247,8 @@ class RunFile:
             for table, columns in _LATER_COLUMNS.items():
                 for column in columns:
                     execute(f"ALTER TABLE {table} ADD COLUMN {column}")
-            execute("PRAGMA user_version = 2")
+        if version < FORMAT_VERSION:  # Format 3 differs only in `settings`, which this write sets.
+            execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def close(self) -> None:
         self._database.close()

@@ -24,6 +24,16 @@ _ADDED: dict[int, Settings] = {
         "infeasible": [],
         "slow": False,
     },
+    3: {
+        "ordered": [],
+        "step": None,
+        "fingerprints": {},
+        "initial_step": None,
+        "objectives": None,
+        "reference": None,
+        # Points once counted as on a nonlinear equality within 8e-9, whatever its units.
+        "loose_equalities": True,
+    },
 }
 
 
@@ -42,7 +52,7 @@ def problem_of(config: Config) -> Settings:
         | {"constraints": feasible_set and feasible_set.description()}
         | {"direction": config.direction, "preset": config.preset.name}
         | config.goal.description()
-        | {"common_seeds": config.common_seeds}
+        | {"objectives": None, "reference": None, "common_seeds": config.common_seeds}
         | ({"seed": config.seed} if config.has_own_seed else {})
     )
 
@@ -50,12 +60,20 @@ def problem_of(config: Config) -> Settings:
 def changeable_of(config: Config) -> Settings:
     """The entries that a resumed run replaces."""
     options = config.changeable | {"model_options": config.model_options}
-    return {"options": _described(options), "points_as": config.space.box.presentation()}
+    box = config.space.box
+    entries = {"options": _described(options), "points_as": box.presentation()}
+    entries |= {"fingerprints": box.fingerprints(), "loose_equalities": False}
+    if config.initial_step is not None:
+        entries["initial_step"] = _described(config.initial_step.tolist())
+    return entries
 
 
 def new_settings(config: Config) -> Settings:
-    start = {"seed": config.seed, "initial_points": config.design_size}
-    start |= {"x0": config.starts.tolist()}
+    start = {
+        "seed": config.seed,
+        "initial_points": config.design_size,
+        "x0": config.starts.tolist(),
+    }
     return upgraded(problem_of(config) | changeable_of(config) | start)
 
 
