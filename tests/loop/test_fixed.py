@@ -58,6 +58,7 @@ def test_the_closing_calls_never_crown_a_point_for_agreeing():
     loop.add([[0.3, 0.7, 0.0], [0.9, 0.1, 1.0]], [[-1.0, -1.1, -0.9], [5, 5.1]])
     while requests := loop.ask(fixed={2: 1}):
         for request in requests:
+            assert request.x[2] == 1
             loop.tell(request, [5 + noisy_bowl(request.x, seed) for seed in request.seeds])
     assert loop.result().n_evaluations == 25 and loop.result().x[2] == 0
 

@@ -68,6 +68,8 @@ def test_steps_meet_constraints(constraint):
     assert (values > constraint.lb - 1e-9).all() and (values < constraint.ub + 1e-9).all()
     assert (X.round(2) == X).all() and not (np.rint(100 * X) % 5).any()
     assert len(np.unique(X, axis=0)) > 12
+    # The quick methods must do nearly all of it, as the exact solver takes only a few points.
+    assert space.feasible_set._approach(points(40, 12).numpy())[1].mean() > 0.9
 
 
 def test_a_run_finds_the_best_step_and_size():
