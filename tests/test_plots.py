@@ -22,6 +22,7 @@ def _close_figures():
 
 
 @pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.slow
 def test_each_draws_on_the_axes_it_is_given(result, name):
     figure, ax = plt.subplots()
     assert getattr(plots, name)(result, ax) is ax and ax.has_data() and ax.get_xlabel()

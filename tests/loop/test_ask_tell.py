@@ -68,6 +68,7 @@ def test_results_come_late_out_of_order_and_in_part():
     assert [e.value for e in loop.result().history if e.request == first.id] == [2, 3, 4]
 
 
+@pytest.mark.slow
 def test_refused_input_changes_nothing():
     loop, twin = started(), started()
     request = loop.ask()[0]
@@ -111,6 +112,7 @@ def test_without_a_budget_the_mean_is_shrunk():
     assert values.mean(1).min() < -1.3 and abs(result.mean) < min(0.6, 3 * result.sem)
 
 
+@pytest.mark.slow
 def test_large_batches_are_diverse_and_respect_pending_points():
     loop = started()
     first, second = (np.array([r.x for r in loop.ask(100)[:100]]) for _ in range(2))

@@ -65,6 +65,7 @@ def test_designs_and_snapped_points_are_feasible_and_varied(name):
 
 
 @given(st.integers(0, 1000), st.integers(1, 5), st.booleans())
+@pytest.mark.slow
 def test_snapping_finds_the_nearest_point(seed, rows, with_equality):
     rng = np.random.default_rng(seed)
     A, inside, wanted = rng.normal(size=(rows, 6)), rng.random(6), rng.random(6)
@@ -99,11 +100,13 @@ def test_few_of_many_keeps_the_most_wanted():
 
 
 @pytest.mark.parametrize(("low", "others"), [(1, D - 1), (0, D)])
+@pytest.mark.slow
 def test_the_design_is_even_over_a_simplex(low, others):
     X = Space(read_box(CUBE), LinearConstraint(ONES, low, 1)).design(30, seed=0)
     assert stats.kstest(X.ravel(), stats.beta(1, others).cdf).statistic < 0.04
 
 
+@pytest.mark.slow
 def test_a_tiny_region_is_found_through_x0():
     needle = NonlinearConstraint(lambda x: np.abs(x - 0.123).max() < 1e-4, 1, 1)
     with pytest.raises(ValueError, match="may be empty.*`x0`"):
@@ -112,6 +115,7 @@ def test_a_tiny_region_is_found_through_x0():
     assert all(needle.fun(request.x) for request in asked)
 
 
+@pytest.mark.slow
 def test_no_call_is_made_outside():
     constraints = [LinearConstraint([1, 1, 1], 1, 1), NonlinearConstraint(np.prod, 0.01, np.inf)]
     result = run(bowl, budget=18, constraints=constraints)

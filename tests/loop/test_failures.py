@@ -35,6 +35,7 @@ def test_failed_calls_count_and_steer_the_search_away(failure):
 
 
 @pytest.mark.parametrize("n", [300, 4100])
+@pytest.mark.slow
 def test_points_are_judged_by_their_nearest_witnesses(n):
     X, rng = points(n, 2), np.random.default_rng(0)
     failures = rng.binomial(2, 0.8 * X[:, 0].numpy())
@@ -75,17 +76,20 @@ def test_what_counts_as_a_penalty(values, ceiling):
     assert ceiling_of(values, spread_out=values[:10]) == ceiling
 
 
+@pytest.mark.slow
 def test_an_exception_is_raised_with_the_data():
     with pytest.raises(KeyError, match="boom") as caught:
         run(raising_at(20, KeyError("boom")), catch=ValueError)
     assert trace(caught.value.partial_result) == trace(run())[:19]
 
 
+@pytest.mark.slow
 def test_a_named_exception_is_a_failed_call():
     result = run(raising_at(20, KeyError()), catch=(LookupError,))
     assert [i for i, e in enumerate(result.history) if np.isnan(e.value)] == [19]
 
 
+@pytest.mark.slow
 def test_ctrl_c_returns_everything():
     with pytest.warns(BotorchWarning, match="Interrupted"):
         result = run(raising_at(20, KeyboardInterrupt()))
@@ -119,6 +123,7 @@ def test_a_failed_search_warns_and_the_run_goes_on():
         assert run(acquisition=broken).n_evaluations == 30
 
 
+@pytest.mark.slow
 def test_a_failed_local_search_warns_and_starts_afresh(monkeypatch):
     descend, rounds = search.descend, itertools.count()
     monkeypatch.setattr(

@@ -51,6 +51,7 @@ def test_units_of_a_whole_run(unit, worth):
 
 
 @given(SEEDS, st.permutations(NAMES))
+@pytest.mark.slow
 def test_containers_and_orders_of_a_problem(seed, order):
     low, high, start = [0, 1, 2], [8, 16, 4], [2, 3, 2.5]
     pairs = list(zip(low, high, strict=True))

@@ -114,12 +114,14 @@ def test_the_reported_mean_is_not_flattered():
     assert abs(means.mean()) < 0.35 and 0.5 < means.std() / sems.mean() < 1.7
 
 
+@pytest.mark.slow
 def test_equal_closing_values_do_not_claim_certainty():
     calls = itertools.count()
     result = run(lambda x, seed: noisy_bowl(x, seed) if next(calls) < 26 else 0.0)
     assert result.mean == 0 and 0.002 < result.sem < 0.02
 
 
+@pytest.mark.slow
 def test_values_whose_squares_overflow():
     assert bowl(run(lambda x, seed: 1e200 * noisy_bowl(x, seed)).x) < 0.02
 
@@ -155,6 +157,7 @@ def test_callback_and_time_limit_stop_the_run():
     assert result.n_evaluations <= 4 and result.stop_reason == "time_limit"
 
 
+@pytest.mark.slow
 def test_progress_bar_shows_the_best_value(capsys):
     run(progress=True)
     shown = capsys.readouterr().err
@@ -210,6 +213,7 @@ def test_units_and_dtypes(scale, shift, dtype):
     assert result.model.posterior(result.x[None]).mean.dtype == dtype
 
 
+@pytest.mark.slow
 def test_one_input_and_a_constant_objective():
     assert run(lambda x: (x[0] - 2) ** 2, [(0, 5)], 20).x[0] == pytest.approx(2, abs=0.05)
     flat = run(lambda x: 4)

@@ -51,6 +51,7 @@ def test_a_coroutine_is_awaited_inside_a_running_event_loop():
     assert trace(asyncio.run(notebook())) == trace(run(**DESIGN))
 
 
+@pytest.mark.slow
 def test_a_coroutine_that_times_out_is_cancelled():
     cancelled = threading.Event()
 

@@ -53,6 +53,7 @@ def test_pools_spend_the_budget_on_independent_repeatable_calls(pool):
     assert serial <= {e.value for e in result.history}
 
 
+@pytest.mark.slow
 def test_a_slow_call_holds_up_no_other():
     calls, others_done = itertools.count(), threading.Event()
 

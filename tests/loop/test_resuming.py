@@ -94,6 +94,7 @@ def test_format_2_sample_with_a_local_search_goes_on_from_it(path):
         assert loop.result().n_evaluations == 40 and loop.ask()
 
 
+@pytest.mark.slow
 def test_a_loaded_result_knows_which_added_points_are_infeasible(path):
     with MamBO(**STUDY, storage=path) as loop:
         rows = [{"rate": 9.0, "servers": n, "rule": (1, 2)} for n in (2, 9)]
@@ -126,6 +127,7 @@ def test_loading_what_is_not_there(path):
         load_result(path)
 
 
+@pytest.mark.slow
 def test_loading_says_which_options_the_file_cannot_hold(path):
     options = {"weighting": lambda scores: scores.rows * 0.0 + 1, "embedding_dim": (1, 2)}
     run(budget=8, storage=path, model_options=options)
@@ -171,6 +173,7 @@ def test_what_a_resume_cannot_honour_is_said(path):
         run(budget=8, storage=path, x0=[0.123] * 3)
 
 
+@pytest.mark.slow
 def test_other_search_options_take_effect_on_resume(path):
     with MamBO(BOX, storage=path, initial_points=3) as loop:
         drive(loop, asks=5)
@@ -179,6 +182,7 @@ def test_other_search_options_take_effect_on_resume(path):
         assert loop.ask()[0].replications >= 4
 
 
+@pytest.mark.slow
 def test_a_slow_objective_is_remembered_as_slow(path, monkeypatch):
     def is_slow():
         with OpenLoop(BOX, storage=path) as loop:
@@ -221,6 +225,7 @@ def test_format_2_becomes_3_with_its_rows_as_they_were(path):
         assert rows_of(path, table, 99) == rows_of(sample, table, 99)
 
 
+@pytest.mark.slow
 def test_an_older_run_opens_though_it_held_an_equality_loosely(path):
     area, X = NonlinearConstraint(np.prod, 1e-10, 1e-10), [[1e-5, 1e-5], [1e-6, 1e-6]]
     problem = {"bounds": [(1e-6, 3e-5)] * 2, "constraints": area}
@@ -247,6 +252,7 @@ class Policy:
 
 
 @pytest.mark.parametrize("make", [Policy, lambda k: lambda: k])
+@pytest.mark.slow
 def test_options_that_print_alike_resume_only_in_their_order(path, make):
     def bounds(*penalties):
         return {"policy": Choice(map(make, penalties)), "x": (0, 1)}

@@ -61,6 +61,7 @@ def test_added_values_are_on_a_step_within_rounding_and_else_never_the_answer():
         NonlinearConstraint(lambda x: x @ x, 0, 0.3),
     ],
 )
+@pytest.mark.slow
 def test_steps_meet_constraints(constraint):
     space = Space(read_box([(0, 1)] * 12, step=0.05), constraint)
     X = np.concatenate([space.design(8, seed=0), space.from_unit(points(8, 12))])
@@ -72,6 +73,7 @@ def test_steps_meet_constraints(constraint):
     assert space.feasible_set._approach(points(40, 12).numpy())[1].mean() > 0.9
 
 
+@pytest.mark.slow
 def test_a_run_finds_the_best_step_and_size():
     def cost(p):
         return (p["dose"] - 1.3) ** 2 + np.log2(p["batch"] / 128) ** 2

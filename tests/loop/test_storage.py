@@ -202,6 +202,7 @@ def test_a_full_disk_loses_nothing(path):
     assert stored_calls(path) == 2004
 
 
+@pytest.mark.slow
 def test_format_1_sample_opens_whole_and_goes_on(path):
     shutil.copy(SAMPLES / "run_v1.db", path)
     with OpenLoop(BOX, storage=path) as loop:
@@ -312,6 +313,7 @@ def test_a_windows_path_becomes_a_uri_without_a_host(path, uri):
     assert uri_of(PureWindowsPath(path)) == uri
 
 
+@pytest.mark.slow
 def test_a_name_that_a_uri_must_escape(tmp_path):
     run(budget=6, storage=(path := tmp_path / "é 100%?#.db"))
     assert load_result(path).n_evaluations == 6

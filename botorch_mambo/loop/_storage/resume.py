@@ -95,4 +95,4 @@ def _take_starts(config: Config, settings: Settings, ledger: Ledger) -> np.ndarr
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, BotorchWarning, stacklevel=6)
+    warnings.warn(message, BotorchWarning, stacklevel=7)
