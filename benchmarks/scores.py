@@ -22,7 +22,7 @@ from benchmarks.rivals import RIVALS, SMALL_RIVALS, SPECIALISTS
 OURS, BASELINE = "mambo", "baseline"
 GROUPS = {"Tuning": TUNING, "Set aside": SET_ASIDE}
 SMALL_GROUPS = {"Small, tuning": SMALL_TUNING, "Small, set aside": SMALL_SET_ASIDE}
-_SMALL_FLOOR = 1e-6
+_FLOOR = 1e-6  # of a regret, since an optimum at a corner is reached exactly
 _NEGLIGIBLE = 0.1  # of the median over the methods, since the best run has no regret at all
 
 
@@ -48,7 +48,7 @@ class Scores:
         """Each seed's score after `calls` calls, or at the end; by default at the usual budget."""
         calls = calls or budget or budget_of(problem)
         scores = np.array([run["scores"][calls] for run in self._found(problem, method, budget)])
-        return scores.clip(_SMALL_FLOOR) if problem in SMALL else scores
+        return scores.clip(_FLOOR) if problem in SMALL else scores
 
     def seconds(self, problem: str, method: str, budget: int = 0) -> float:
         return float(np.median([run["seconds"] for run in self._found(problem, method, budget)]))
@@ -67,7 +67,7 @@ class Scores:
         usual = medians([OURS, *(SMALL_RIVALS if problem in SMALL else RIVALS)])
         least = _NEGLIGIBLE * np.median(list(usual.values()) or [0]) * (problem in SCORED_BY_VALUE)
         found = medians(methods) if methods else usual
-        return {method: float(max(regret, least, 1e-12)) for method, regret in found.items()}
+        return {method: float(max(regret, least, _FLOOR)) for method, regret in found.items()}
 
     def ratio(self, problem: str, rivals: Collection[str], method: str = OURS) -> float | None:
         """The median regret of `method` over that of the best of `rivals`."""
@@ -84,7 +84,7 @@ class Scores:
                 both - self._least[problem],
                 _NEGLIGIBLE * np.median(list(self.median_regrets(problem).values())),
             )
-        return np.maximum(both[0], 1e-12) / np.maximum(both[1], 1e-12)
+        return np.maximum(both[0], _FLOOR) / np.maximum(both[1], _FLOOR)
 
     def cells(self, problem: str, methods: Sequence[str], budget: int = 0) -> list[str | None]:
         return median_cells([self.of(problem, method, budget) for method in methods])

@@ -54,14 +54,8 @@ def test_problems_are_seeded_and_noisy_as_stated(name):
     x = 0.4 + 0.2 * torch.rand(first.dim, dtype=torch.double)
     values = [first.observe(x) for _ in range(4)]
     assert values[0] == second.observe(x)
-    noise_free = (
-        "ellipsoid",
-        "bent-cigar",
-        "weierstrass",
-        "schwefel",
-        "mixed-rosenbrock",
-        "kernel-ridge",
-    )
+    noise_free = ["ellipsoid", "bent-cigar", "weierstrass", "schwefel"]
+    noise_free += ["mixed-rosenbrock", "kernel-ridge"]
     assert (len(set(values)) == 1) == (name in noise_free)
 
 
