@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ax.adapter.data_utils import ExperimentData
+from ax.adapter.torch import TorchAdapter
 from ax.adapter.transforms.base import Transform
 
 from botorch_mambo.loop._data.targets import Summary
@@ -36,8 +37,22 @@ def pool_arms(arms: np.ndarray, means: np.ndarray, sems: np.ndarray) -> Pooled:
     return Pooled(summary.points, summary.means, sems, summary.counts)
 
 
+class PoolingAdapter(TorchAdapter):
+    """Cross-validates arms and not trials. Ax takes one pass only if these are the model's rows."""
+
+    def get_training_data(self, filter_in_design: bool = False) -> ExperimentData:
+        data = super().get_training_data(filter_in_design)
+        return PoolRepeatedArms().transform_experiment_data(data) if filter_in_design else data
+
+
 class PoolRepeatedArms(Transform):
     """Gives the model one row for each arm. Snapshots refer to this class by name."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        # Ax's registry fixes the adapter's class, and stored strategies name only this transform.
+        if type(self.adapter) is TorchAdapter:
+            self.adapter.__class__ = PoolingAdapter
 
     def transform_experiment_data(self, experiment_data: ExperimentData) -> ExperimentData:
         data: Any = experiment_data.observation_data
