@@ -1,3 +1,5 @@
+import pytest
+
 from tests.helpers import python
 
 SCRIPT = """
@@ -20,6 +22,7 @@ print(*search, *objective, *beside, torch.get_num_threads())
 """
 
 
+@pytest.mark.slow
 def test_a_small_search_takes_one_thread_and_leaves_all_others_their_own():
     assert python("-c", SCRIPT).split() == ["1", "2", "2", "2"]
 
@@ -48,5 +51,6 @@ print(torch.allclose(*means, atol=1e-9), any("mambo" in t.name for t in threadin
 """
 
 
+@pytest.mark.slow
 def test_a_large_fit_shares_out_whole_tasks_with_the_same_result():
     assert python("-c", LARGE_FIT).splitlines() == ["False 1 1", "True 1 2", "True False"]

@@ -13,10 +13,16 @@ Notation, throughout this package:
     nugget: learned noise. Beside known noise, it stands for what the embedding leaves out.
 """
 
+from botorch_mambo._old_pickles import MODEL_NAMES, keep_names
 from botorch_mambo.models._aggregated import AggregatedEmbeddedGP
 from botorch_mambo.models._botorch.paths import register_paths
 from botorch_mambo.models._scaling import BasisMean
 
-register_paths()
-
 __all__ = ["AggregatedEmbeddedGP", "BasisMean"]
+
+register_paths()
+# A pickle names a class by its `__module__`.
+AggregatedEmbeddedGP.__module__ = BasisMean.__module__ = "botorch_mambo"
+keep_names(
+    __name__, MODEL_NAMES, {"AggregatedEmbeddedGP": AggregatedEmbeddedGP, "BasisMean": BasisMean}
+)

@@ -17,6 +17,7 @@ from botorch.exceptions.warnings import InputDataWarning
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform, Standardize
+from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.types import DEFAULT
@@ -32,20 +33,21 @@ from botorch_mambo._arguments import check_count
 from botorch_mambo._autograd import ordinary, outside_inference_mode
 from botorch_mambo._threads import own_threads
 from botorch_mambo.models._botorch.batches import keep_outputs
-from botorch_mambo.models._botorch.checks import check_training_data
+from botorch_mambo.models._botorch.checks import check_training_data, check_transforms
 from botorch_mambo.models._botorch.columns import Observed, Update
 from botorch_mambo.models._botorch.lengthscales import EffectiveKernel
-from botorch_mambo.models._botorch.module import AggregateModule
-from botorch_mambo.models._botorch.noise import noise_rules
+from botorch_mambo.models._botorch.pickling import PicklableModule
 from botorch_mambo.models._botorch.posterior import (
     batch_normal,
     normal,
     output_moments,
     stacked_normal,
 )
+from botorch_mambo.models._botorch.priors import NO_PRIOR
 from botorch_mambo.models._botorch.saving import check_compatible
 from botorch_mambo.models._botorch.submodel_gp import SubmodelGP
 from botorch_mambo.models._botorch.summary import describe
+from botorch_mambo.models._botorch.trainable import PARAMETERS
 from botorch_mambo.models._botorch.trainer import Trainer
 from botorch_mambo.models._embeddings import EmbeddingFunction
 from botorch_mambo.models._fitting.learned import like
@@ -63,13 +65,8 @@ from botorch_mambo.models._prediction.leave_one_out import every_row_left_out
 from botorch_mambo.models._scaling import BasisMean
 from botorch_mambo.models._subsets import Partition
 
-_NO_PRIOR = (
-    "The aggregate has no single prior. Train it with `model.fit()`, predict with "
-    "`model.posterior(X)`, and cross-validate with `loo_cv`."
-)
 
-
-class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
+class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
     """A weighted sum of exact GPs, each on its own rows and embedding.
 
     The posterior has mean `Σ w_i m_i` and covariance `Σ w_i² C_i`. Options left at `None` come
@@ -94,7 +91,23 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         mean: `"constant"`, `"linear"` or a `BasisMean`.
         num_submodels: A number, or a range to draw it from.
         embedding_dim: The same, for the Gaussian, PCA and count-sketch embeddings.
-        max_rows: The most rows in one submodel. Fewer is faster and less accurate.
+        max_rows: The most rows in one submodel. Fewer take less memory and predict more quickly,
+            but do not shorten a fit.
+
+    Raises:
+        InputDataError: If the data are not finite, or differ in dtype or device.
+        BotorchTensorDimensionError: If the shapes of the data or of the modules do not agree.
+        ValueError: If an option is unknown or out of range.
+
+    Example:
+        >>> import torch
+        >>> from botorch_mambo import AggregatedEmbeddedGP
+        >>> X = torch.rand(30, 10, dtype=torch.double)
+        >>> model = AggregatedEmbeddedGP(X, (3 * X[:, :1]).sin()).fit()
+        >>> model.posterior(X[:5]).mean.shape
+        torch.Size([5, 1])
+        >>> int(model.feature_importance().importance.argmax())
+        0
     """
 
     def __init__(
@@ -120,6 +133,7 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         max_rows: int = 2000,
     ) -> None:
         check_training_data(train_X, train_Y, train_Yvar)
+        check_transforms(outcome_transform, input_transform)
         if seed is not None:
             check_count("seed", seed, 0)
             seed = int(seed) % 2**63
@@ -157,19 +171,44 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
 
     @classmethod
     def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
-        """The constructor's arguments for a dataset; this is how Ax passes `model_options`."""
+        """The constructor's arguments for a dataset; this is how Ax passes `model_options`.
+
+        Args:
+            training_data: The inputs, the targets and any known noise.
+            **options: Further arguments of the constructor.
+
+        Returns:
+            The arguments, by name.
+        """
         return super().construct_inputs(training_data) | options
 
     @outside_inference_mode()
     def fit(
         self, *, warm_start: "AggregatedEmbeddedGP | None" = None, progress: bool = True
     ) -> Self:
-        """Learn the embeddings, hyperparameters and weights, and return the model.
+        """Learn the embeddings, hyperparameters and weights. `fit_gpytorch_mll` calls this.
 
         Args:
             warm_start: An earlier model to start from, whose rows come first in this one's. By
                 default a model that was fitted or loaded starts from itself.
             progress: Show a bar once the fit has taken five seconds.
+
+        Returns:
+            The model itself, in eval mode.
+
+        Raises:
+            ValueError: If `warm_start` has other numbers of inputs, outputs or batches.
+            UnsupportedError: If the model is a batch of fantasies.
+
+        Example:
+            >>> import torch
+            >>> from botorch_mambo import AggregatedEmbeddedGP
+            >>> X = torch.rand(25, 3, dtype=torch.double)
+            >>> Y = X.square().sum(-1, keepdim=True)
+            >>> earlier = AggregatedEmbeddedGP(X[:20], Y[:20]).fit()
+            >>> model = AggregatedEmbeddedGP(X, Y).fit(warm_start=earlier)
+            >>> round(float(model.weights.sum()), 6)
+            1.0
         """
         self._notice_changes()
         starts = self._known
@@ -185,7 +224,7 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         seed = self._known[0].seed if self._known else self._seed
         trainer = Trainer(self, self._observed.X, *self._transformed()[1:], seed)
         trainer.fit()
-        rules, aggregates = noise_rules(self.likelihood, self._column_shape, self._places), []
+        rules, aggregates = self._rules(), []
         for i, (place, column) in enumerate(zip(self._places, self._columns(), strict=True)):
             kernel, start = partial(trainer.kernel_at, place), starts[i] if starts else None
             task = Task(self._options_at(place), *column, seed, rules[i], kernel, start)
@@ -198,10 +237,21 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         return self.eval()
 
     def custom_fit(self, mll: MarginalLogLikelihood, **kwargs: Any) -> MarginalLogLikelihood:
-        """What `fit_gpytorch_mll` calls. Its optimiser settings do not apply and are not used."""
-        if kwargs.get("closure") is not None:
-            raise UnsupportedError("A `closure` cannot be used here; call `model.fit()`.")
-        self.fit()
+        """What `fit_gpytorch_mll` calls: `fit`, or its optimiser if it was given a `closure`.
+
+        Args:
+            mll: A marginal log likelihood of this model.
+            **kwargs: The arguments of `fit_gpytorch_mll`. Without a `closure` none is used.
+
+        Returns:
+            `mll`, in eval mode.
+        """
+        if kwargs.get("closure") is None:
+            self.fit()
+        else:
+            optimizer: Any = kwargs.get("optimizer") or fit_gpytorch_mll_scipy
+            closure = {name: kwargs.get(name) for name in ("closure", "closure_kwargs")}
+            optimizer(mll.train(), **closure, **(kwargs.get("optimizer_kwargs") or {}))
         return mll.eval()
 
     @property
@@ -230,11 +280,25 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         return self._aggregates()[0]
 
     def feature_importance(self) -> FeatureImportance:
-        """Each input's share of the model's variation, and how far the submodels differ on it."""
+        """Each input's share of the model's variation, and how far the submodels differ on it.
+
+        Returns:
+            The named tuple `(importance, disagreement)`, of `d` values each.
+
+        Raises:
+            UnsupportedError: If the model has batches or several outputs.
+        """
         return feature_importance(self._only_aggregate("`feature_importance`"))
 
     def submodel_posteriors(self, X: Tensor) -> list[GPyTorchPosterior]:
-        """The `m` posteriors `(m_i, C_i)` at `batch_shape x q x d` points, in `train_Y`'s units."""
+        """The submodels' posteriors `(m_i, C_i)`, before they are weighted.
+
+        Args:
+            X: `batch_shape x q x d` points.
+
+        Returns:
+            `m` posteriors in the units of `train_Y`, in the order of `weights`.
+        """
         return [
             self._posterior(
                 [aggregate.alone(i) for aggregate in self._aggregates()], X, None, False
@@ -249,10 +313,21 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
     ) -> GPyTorchPosterior:
-        """The joint posterior at `batch_shape x q x d` points.
+        """The joint posterior, as `SingleTaskGP` gives it.
 
-        As in `SingleTaskGP`, a tensor `observation_noise` is in the outcome-transformed space,
-        and a non-linear outcome transform gives a `TransformedPosterior`.
+        Args:
+            X: `batch_shape x q x d` points.
+            output_indices: The outputs to include; by default all.
+            observation_noise: `True` adds the inferred noise, or the mean of the known noise. A
+                `batch_shape x q x outputs` tensor adds itself, in the outcome-transformed space.
+            posterior_transform: Applied to the result.
+
+        Returns:
+            The posterior over `batch_shape x q x outputs` values, in the units of `train_Y`. A
+            non-linear outcome transform makes it a `TransformedPosterior`.
+
+        Raises:
+            BotorchTensorDimensionError: If `X` has another number of inputs.
         """
         posterior = self._posterior(self._aggregates(), X, output_indices, observation_noise)
         if posterior_transform is None:
@@ -323,10 +398,20 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
         """The posterior between the transforms, as an `ExactGP` in eval mode gives it.
 
         As in `SingleTaskGP`, several outputs are the last batch dimension, of `X` too.
+
+        Args:
+            X: `batch_shape x q x d` points; in training mode, the training inputs.
+
+        Returns:
+            That normal distribution. In training mode, what `ExactMarginalLogLikelihood` needs to
+            give the submodels' mean log posterior for each row.
+
+        Raises:
+            UnsupportedError: In training mode, if `X` is not the training inputs.
         """
-        if self.training:
-            raise UnsupportedError(_NO_PRIOR)
         X = X.unsqueeze(-1) if X.ndim == 1 else X
+        if self.training:
+            return self._training_priors(X)
         aggregates, outputs = self._aggregates(), range(self._num_outputs)
         if self._num_outputs == 1:
             return self._normal(aggregates, X, outputs, None, None)
@@ -338,10 +423,19 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
 
         The aggregate has no single prior. This stands in for one in `loo_cv`, whose formulas
         give back the mean and the variance of an independent normal.
+
+        Args:
+            X: `train_inputs[0]`.
+
+        Returns:
+            The leave-one-out predictions, between the transforms.
+
+        Raises:
+            UnsupportedError: At any other points.
         """
         (train_X,) = self.train_inputs
         if X.shape != train_X.shape or not torch.equal(X, train_X):
-            raise UnsupportedError(_NO_PRIOR)
+            raise UnsupportedError(NO_PRIOR)
         model = self
         if self._updates:
             model = self._copy()
@@ -354,10 +448,30 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
     def condition_on_observations(  # type: ignore[override]
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None
     ) -> Self:
-        """A model that has also seen `batch_shape x k x outputs` values, without refitting.
+        """A model that has also seen new values, without refitting.
 
-        As in `SingleTaskGP`, `noise` is in the outcome-transformed space. By default it is the
-        mean of the training noise.
+        Args:
+            X: `batch_shape x k x d` points.
+            Y: Their `batch_shape x k x outputs` values, in the units of `train_Y`.
+            noise: Their variances, in the outcome-transformed space as in `SingleTaskGP`. By
+                default, the mean of the training noise.
+
+        Returns:
+            A new model. This one is unchanged.
+
+        Raises:
+            BotorchTensorDimensionError: If the shapes of `X` and `Y` do not agree.
+            InputDataError: If a value is not finite, or a variance is negative.
+
+        Example:
+            >>> import torch
+            >>> from botorch_mambo import AggregatedEmbeddedGP
+            >>> X = torch.rand(12, 2, dtype=torch.double)
+            >>> model = AggregatedEmbeddedGP(X, (5 * X[:, :1]).sin()).fit()
+            >>> x = X[:1] + 1
+            >>> after = model.condition_on_observations(x, torch.zeros_like(X[:1, :1]))
+            >>> bool(after.posterior(x).variance < model.posterior(x).variance)
+            True
         """
         X = self._checked_points(X)
         if Y.ndim == 1 and self._num_outputs == 1:
@@ -375,7 +489,19 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
     def get_fantasy_model(
         self, inputs: Tensor | Sequence[Tensor], targets: Tensor, noise: Tensor | None = None
     ) -> Self:
-        """GPyTorch's form of conditioning, on transformed targets; `ModelListGP` calls it."""
+        """GPyTorch's form of conditioning, on transformed targets; `ModelListGP` calls it.
+
+        Args:
+            inputs: `batch_shape x k x d` points, or a sequence that holds them.
+            targets: Their `batch_shape x k` values, in the outcome-transformed space.
+            noise: Their variances, likewise.
+
+        Returns:
+            A new model. This one is unchanged.
+
+        Raises:
+            UnsupportedError: If the model has several outputs.
+        """
         if self._num_outputs > 1:
             raise UnsupportedError("With several outputs, use `condition_on_observations`.")
         X = inputs if isinstance(inputs, Tensor) else inputs[0]
@@ -403,13 +529,21 @@ class AggregatedEmbeddedGP(AggregateModule, FantasizeMixin):
     def _copy(self) -> Self:
         self._notice_changes()
         model = copy.copy(self)
-        model._modules = copy.deepcopy(self._modules)
+        shared = {name: child for name, child in self._modules.items() if name != PARAMETERS}
+        model._modules = copy.deepcopy(shared)
         model._remember()
         return model
 
     @outside_inference_mode()
     def subset_output(self, idcs: list[int]) -> Self:
-        """The model of the outputs `idcs` alone."""
+        """The model of some outputs alone.
+
+        Args:
+            idcs: The positions of those outputs.
+
+        Returns:
+            A new model, with what this one has learned of them.
+        """
         model, batches = self._copy(), self._data_batch.numel()
         idcs = [range(self._num_outputs)[i] for i in idcs]
         X, Y, Yvar = self._observed

@@ -102,12 +102,9 @@ def _leaders_in(points: Tensor, loose: float, strict: float) -> Tensor:
     return leaders
 
 
-def merge_duplicates(data: Data) -> Merged:
-    """Average each group, giving a row of larger known noise a smaller weight."""
+def averaged(data: Data) -> Data:
+    """Each group's average, in which a row of larger known noise has a smaller weight."""
     group, size = data.group, int(data.group.max()) + 1
-    freedom = len(data) - size
-    if not freedom:
-        return Merged(data)
 
     def total(column: Tensor) -> Tensor:
         return column.new_zeros(size, *column.shape[1:]).index_add(0, group, column)
@@ -117,7 +114,7 @@ def merge_duplicates(data: Data) -> Merged:
 
     precision = 1 / (data.noise + 1e-12)
     weight, counts = precision / total(precision)[group], total(torch.ones_like(precision))
-    merged = Data(
+    return Data(
         data.X[_first_with_same(group).unique()],
         average(data.U),
         average(data.basis),
@@ -127,7 +124,16 @@ def merge_duplicates(data: Data) -> Merged:
         group=torch.arange(size, device=group.device),
         count=counts,
     )
-    deviations = data.y - (total(data.y) / counts)[group]
+
+
+def merge_duplicates(data: Data) -> Merged:
+    group = data.group
+    freedom = len(data) - int(group.max()) - 1
+    if not freedom:
+        return Merged(data)
+    merged = averaged(data)
+    counts = merged.count
+    deviations = data.y - (torch.zeros_like(counts).index_add(0, group, data.y) / counts)[group]
     squares = float((deviations.square() - data.noise * (1 - 1 / counts[group])).sum())
     signal = _STEEPEST**2 * float((data.U - merged.U[group]).square().sum())
     # A few duplicates can differ widely by chance, so the bound counts two more that agree.

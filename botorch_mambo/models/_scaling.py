@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from botorch_mambo._old_pickles import check_version
 
 
 @dataclass(frozen=True)
@@ -16,11 +18,27 @@ class BasisMean:
         basis: Maps `batch_shape x d` points, after any input transform, to `batch_shape x p`.
         prior_mean: `p` values, for Y standardised to mean 0 and variance 1. Zero by default.
         prior_covariance: A `p x p` matrix on the same scale. The identity by default.
+
+    Example:
+        >>> import torch
+        >>> from botorch_mambo import AggregatedEmbeddedGP, BasisMean
+        >>> X = torch.linspace(-1, 1, 15, dtype=torch.double)[:, None]
+        >>> mean = BasisMean(lambda X: torch.cat([torch.ones_like(X), X**2], -1))
+        >>> model = AggregatedEmbeddedGP(X, 3 * X**2, mean=mean).fit()
+        >>> round(model.posterior(X.new_tensor([[2.0]])).mean.item())
+        12
     """
 
     basis: Callable[[Tensor], Tensor]
     prior_mean: Tensor | None = None
     prior_covariance: Tensor | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"version": 1, **vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_version("`BasisMean`", state.get("version", 1), 1)
+        vars(self).update({name: value for name, value in state.items() if name != "version"})
 
 
 class GivenMean(NamedTuple):

@@ -117,6 +117,7 @@ def test_paths_of_several_outputs():
     assert_close(many, expected.expand(7, 3, 2), atol=0.2, rtol=0)
 
 
+@pytest.mark.slow
 def test_constraints_fixed_features_and_mixed_spaces(model):
     function = acq.PosteriorMean(model)
     at_least = [(torch.tensor([0, 1]), torch.ones(2).double(), 1.4)]
@@ -139,6 +140,7 @@ def two_outputs(second, as_list):
 
 
 @pytest.mark.parametrize("as_list", [True, False])
+@pytest.mark.slow
 def test_outcome_constraint(as_list):
     function = acq.qLogNoisyExpectedImprovement(
         two_outputs(0.6 - X[:, :1], as_list),
@@ -150,6 +152,7 @@ def test_outcome_constraint(as_list):
 
 
 @pytest.mark.parametrize("as_list", [True, False])
+@pytest.mark.slow
 def test_hypervolume_improvement_lands_on_the_front(as_list):
     model = two_outputs(X[:, :1], as_list)
     sampler = SobolQMCNormalSampler(torch.Size([16]), seed=0)

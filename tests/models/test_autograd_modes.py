@@ -47,6 +47,7 @@ def slopes(functions):
 
 
 @pytest.mark.parametrize("options", [lambda: {"input_transform": Normalize(3)}, with_modules])
+@pytest.mark.slow
 def test_a_model_made_in_inference_mode_is_the_same_and_has_gradients(options):
     with torch.inference_mode():
         functions, values = life_of_a_model(options)
@@ -56,6 +57,7 @@ def test_a_model_made_in_inference_mode_is_the_same_and_has_gradients(options):
 
 
 @pytest.mark.filterwarnings("error::botorch.exceptions.OptimizationWarning")
+@pytest.mark.slow
 def test_a_run_in_inference_mode_is_the_same_run():
     with torch.inference_mode():
         found = run(bounds=torch.tensor([[0.0] * 3, [1.0] * 3]).double(), budget=20)

@@ -100,6 +100,7 @@ cases = {
 
 
 @given(**cases, max_rows=st.sampled_from([8, 2000]))
+@pytest.mark.slow
 def test_weights_sum_to_one_and_covariances_are_valid(n, d, seed, preset, max_rows):
     data = points(n, d, seed=seed), points(n, 1, seed=seed + 1)
     model = AggregatedEmbeddedGP(*data, seed=seed, preset=preset, max_rows=max_rows).fit()
@@ -109,6 +110,7 @@ def test_weights_sum_to_one_and_covariances_are_valid(n, d, seed, preset, max_ro
 
 
 @given(**cases, power=st.integers(-40, 40), shift=st.integers(-1000, 1000))
+@pytest.mark.slow
 def test_affine_changes_of_y_carry_through(n, d, seed, preset, power, shift):
     n, scale = n + 1, 2.0**power
     inputs, values = points(n, d, seed=seed), points(n, 1, seed=seed + 1)

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from botorch.acquisition.analytic import LogNoisyExpectedImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds, loo_cv
 from botorch.exceptions import UnsupportedError
@@ -22,6 +23,15 @@ from tests.helpers import fitted, hill, hill_data, moments, points
 X, Y, YVAR = hill_data()
 T = points(3, 4)
 TWO = torch.cat([Y, 10 * X[:, :1]], 1)
+
+
+def unfitted():
+    return AggregatedEmbeddedGP(X, Y, YVAR)
+
+
+def with_new_noise(model):
+    model.likelihood.noise = 2 * model.likelihood.noise
+    return model.posterior(T)
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"max_rows": 16}])
@@ -117,6 +127,7 @@ def test_each_batch_is_its_own_model():
     assert_close([e[:, 1, 2] for e in moments(batched, Ts)], list(moments(alone, Ts[:, 1, 2])))
 
 
+@pytest.mark.slow
 def test_batch_cross_validation():
     folds = gen_loo_cv_folds(X[:16, :2], Y[:16], YVAR[:16])
     results = batch_cross_validation(AggregatedEmbeddedGP, ExactMarginalLogLikelihood, folds)
@@ -203,11 +214,12 @@ def test_outcome_transforms():
 @pytest.mark.parametrize(
     ("attempt", "alternative"),
     [
-        (lambda: fitted().forward(T), "loo_cv"),
-        (lambda: fitted().set_train_data(X, Y), "warm_start"),
-        (lambda: fitted().train()(X), "model.fit"),
-        (lambda: setattr(fitted().covar_module, "lengthscale", 1.0), "covar_module="),
-        (lambda: fitted().covar_module(T).to_dense(), "covar_module="),
+        (lambda: unfitted().forward(T), "loo_cv"),
+        (lambda: unfitted().set_train_data(X, Y), "warm_start"),
+        (lambda: unfitted().train()(T), "model.posterior"),
+        (lambda: unfitted().train()(X).variance, "model.posterior"),
+        (lambda: setattr(unfitted().covar_module, "lengthscale", 1.0), "covar_module="),
+        (lambda: unfitted().covar_module(T).to_dense(), "covar_module="),
         (lambda: AggregatedEmbeddedGP(X, Y, likelihood=StudentTLikelihood()), "GaussianLikelihood"),
         (lambda: AggregatedEmbeddedGP(X, Y, likelihood=Fixed(YVAR[:, 0], True)), "nugget"),
         (
@@ -217,7 +229,15 @@ def test_outcome_transforms():
             "posterior",
         ),
         (lambda: AggregatedEmbeddedGP(X, TWO).submodels, "subset_output"),
-        (lambda: fitted().condition_on_observations(T, points(2, 3, 1)).fit(), "base model"),
+        (lambda: AggregatedEmbeddedGP(X, TWO).feature_importance(), "subset_output"),
+        (lambda: AggregatedEmbeddedGP(X, TWO).get_fantasy_model(T, T[:, 0]), "condition_on"),
+        (lambda: AggregatedEmbeddedGP(X[None], Y[None]).submodels, "one batch"),
+        (lambda: AggregatedEmbeddedGP(X[None], Y[None]).feature_importance(), "one batch"),
+        (lambda: draw_matheron_paths(AggregatedEmbeddedGP(X[None], Y[None]), [1]), "posterior"),
+        (lambda: LogNoisyExpectedImprovement(unfitted(), X), "SingleTaskGP"),
+        (lambda: with_new_noise(unfitted().condition_on_observations(T, hill(T))), "before"),
+        (lambda: loo_cv(unfitted().condition_on_observations(T, points(2, 3, 1))), "base model"),
+        (lambda: unfitted().condition_on_observations(T, points(2, 3, 1)).fit(), "base model"),
     ],
 )
 def test_what_cannot_work_says_what_can(attempt, alternative):

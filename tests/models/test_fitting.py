@@ -63,6 +63,7 @@ def test_additive_member_learns_many_inputs_from_few_rows():
     assert relative_error(AggregatedEmbeddedGP(X, waves(X), seed=0).fit(), waves, 20) < 0.2
 
 
+@pytest.mark.slow
 def test_error_keeps_falling_beyond_the_submodel_size_and_intervals_hold():
     errors = []
     for n in (100, 3000):

@@ -51,6 +51,20 @@ def test_a_state_needs_a_model_with_or_without_a_kernel_as_it_had():
         )
 
 
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_states_stacked_by_a_batch_dimension_load_into_a_batched_model(outputs):
+    targets = torch.stack([torch.cat([Y, X[:, i : i + 1]], 1)[:, -outputs:] for i in range(3)])
+    apart = [AggregatedEmbeddedGP(X, each, embedding="dense", seed=0).fit() for each in targets]
+    states = [each.state_dict() for each in apart]
+    keys = [key for key in states[0] if "_is_trained" not in key and "least_noise" not in key]
+    stacked = {key: torch.stack([state[key] for state in states]) for key in keys}
+    batched = AggregatedEmbeddedGP(X.expand(3, -1, -1), targets, embedding="dense")
+    batched.load_state_dict(stacked, strict=False)
+    assert_close(batched.posterior(T).mean, torch.stack([m.posterior(T).mean for m in apart]))
+    with pytest.raises(ValueError, match="expand all"):
+        batched.load_state_dict(stacked | {"states.0.weights": states[0]["states.0.weights"]})
+
+
 def test_state_dict_loads_into_fewer_rows():
     smaller = AggregatedEmbeddedGP(X[1:], Y[1:], YVAR[1:])
     smaller.load_state_dict(fitted().state_dict())
@@ -96,7 +110,8 @@ def test_unusable_states_are_refused():
 @pytest.mark.parametrize(
     ("file", "name"),
     [("models_v1.pt", name) for name in ("adaptive", "paper", "pooled")]
-    + [("models_v2_kinds.pt", name) for name in ("neighbours", "uneven")],
+    + [("models_v2_kinds.pt", name) for name in ("neighbours", "uneven")]
+    + [("models_v3.pt", name) for name in ("large", "noise-free")],
 )
 def test_a_stored_sample_predicts_what_it_did(file, name):
     sample = torch.load(SAMPLES / file, weights_only=True)[name]

@@ -1,5 +1,7 @@
 """What well-known BoTorch scripts ask of a model, with `SingleTaskGP` and with ours."""
 
+import doctest
+
 import pytest
 import torch
 from botorch.acquisition import PosteriorMean, ProximalAcquisitionFunction
@@ -22,7 +24,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import LogNormalPrior
 from torch.testing import assert_close
 
-from botorch_mambo import AggregatedEmbeddedGP
+from botorch_mambo import AggregatedEmbeddedGP, BasisMean
 from tests.helpers import hill, hill_data, points
 
 both = pytest.mark.parametrize("cls", [SingleTaskGP, AggregatedEmbeddedGP])
@@ -129,6 +131,7 @@ def test_acquisitions_that_read_the_training_inputs_of_several_outputs(cls):
 
 
 @both
+@pytest.mark.slow
 def test_input_warping_is_learned(cls):
     def squeezed(X):
         return torch.sin(9 * X[:, :1] ** 0.3) + X[:, 1:]
@@ -140,3 +143,11 @@ def test_input_warping_is_learned(cls):
     # The first concentration is the exponent, 0.3 for the one input and 1 for the other.
     assert warp.concentration1.tolist() == pytest.approx([0.3, 1], abs=0.2)
     assert (model.posterior(T).mean - squeezed(T)).square().mean().sqrt() < 0.05
+
+
+@pytest.mark.parametrize("public", [AggregatedEmbeddedGP, BasisMean])
+def test_the_examples_in_the_docstrings(public):
+    runner = doctest.DocTestRunner()
+    for example in doctest.DocTestFinder().find(public, module=False):
+        runner.run(example)
+    assert runner.tries and not runner.failures

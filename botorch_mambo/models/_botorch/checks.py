@@ -3,6 +3,8 @@
 import torch
 from botorch.exceptions.errors import BotorchTensorDimensionError, InputDataError
 from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.means import Mean
 from torch import Size, Tensor
 
 from botorch_mambo._limits import check_size
@@ -40,6 +42,19 @@ def check_training_data(X: Tensor, Y: Tensor, Yvar: Tensor | None) -> None:
             raise InputDataError(f"`{name}` holds NaN or infinity; drop those rows.")
     if Yvar is not None and (Yvar < 0).any():
         raise InputDataError("`train_Yvar` holds negative values; pass variances, zero or more.")
+
+
+def check_transforms(outcome_transform: object, input_transform: object) -> None:
+    """They have the places that `SingleTaskGP` gives to its likelihood and its kernel."""
+    kinds = {"likelihood": Likelihood, "covar_module": Kernel, "mean_module": Mean}
+    given = {"outcome_transform": outcome_transform, "input_transform": input_transform}
+    for place, module in given.items():
+        for name, kind in kinds.items():
+            if isinstance(module, kind):
+                raise TypeError(
+                    f"`{place}` is a `{type(module).__name__}`, as the order of the arguments "
+                    f"differs from `SingleTaskGP`'s; pass it as `{name}=`."
+                )
 
 
 def check_module(name: str, module: torch.nn.Module, X: Tensor, column_shape: Size) -> None:

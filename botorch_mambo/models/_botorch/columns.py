@@ -98,7 +98,7 @@ class ColumnsModule(GP, BatchedMultiOutputGPyTorchModel):
 
     def _stacked(self, vectors: Sequence[Tensor]) -> Tensor:
         """A vector for each column, as one tensor with batch shape `_column_shape`."""
-        stacked = torch.stack(list(vectors)).view(self._num_outputs, *self._data_batch, -1)
+        stacked = torch.stack(list(vectors)).unflatten(0, (self._num_outputs, *self._data_batch))
         return stacked[0] if self._num_outputs == 1 else stacked.movedim(0, -2)
 
     def _set_transformed_inputs(self) -> None:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
-from torch.nn import Module, Parameter
+from torch.nn import Module
 
 from botorch_mambo._autograd import make_ordinary, outside_inference_mode
 from botorch_mambo._random import derive_seed
@@ -33,6 +33,11 @@ from botorch_mambo.models._submodels.submodel import join_rows
 _TRAINABLE = ("covar_module", "mean_module", "input_transform")
 
 
+def finish_loading(model: "AggregateModule", incompatible_keys: Any) -> None:
+    """A hook that runs once the transforms are loaded too, also inside a container."""
+    model._finish_loading()  # noqa: SLF001
+
+
 class AggregateModule(ColumnsModule):
     """Holds one `Learned` for each column, and caches their aggregates."""
 
@@ -44,8 +49,6 @@ class AggregateModule(ColumnsModule):
         self._options = options
         self._known: list[Learned] | None = None
         self._cache: list[Aggregate] | None = None
-        # Ax finds the device by the first parameter, and with known noise there may be no other.
-        self._anchor = Parameter(observed.X.new_zeros(0), requires_grad=False)
         for name, module in modules.items():
             if module is not None:
                 if not isinstance(module, Module):
@@ -68,7 +71,7 @@ class AggregateModule(ColumnsModule):
         else:
             self.likelihood = self._default_likelihood()
         self._remember()
-        self.register_load_state_dict_post_hook(AggregateModule._finish_loading)
+        self.register_load_state_dict_post_hook(finish_loading)
 
     def _default_likelihood(self) -> Any:
         if self._observed.Yvar is not None:
@@ -241,11 +244,6 @@ class AggregateModule(ColumnsModule):
 
     # Moving and saving
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self._anchor.is_inference():  # Copied or unpickled in inference mode.
-            make_ordinary(self)
-
     @outside_inference_mode()
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._notice_changes()
@@ -270,7 +268,7 @@ class AggregateModule(ColumnsModule):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         self._notice_changes()
         own = {key[len(prefix) :]: t for key, t in state_dict.items() if key.startswith(prefix)}
-        columns = saving.from_entries(own, self._observed.X)
+        columns = saving.from_entries(own, self._observed.X, self._num_outputs)
         saving.check_compatible("state_dict", columns, len(self._places), self._dim)
         if columns[0].has_given_kernel != self._options.has_given_kernel:
             raise ValueError(
@@ -283,12 +281,10 @@ class AggregateModule(ColumnsModule):
             if key.startswith((*saving.OWN_ENTRIES, "likelihood.")):
                 del state_dict[prefix + key]
         state_dict.update(self.likelihood.state_dict(prefix=prefix + "likelihood."))
-        state_dict[prefix + "_anchor"] = self._anchor
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     @outside_inference_mode()
-    def _finish_loading(self, incompatible_keys: Any) -> None:
-        """Runs once the transforms are loaded too, also inside a container."""
+    def _finish_loading(self) -> None:
         self._match_noise()
         self._show_noise()
 
@@ -303,6 +299,19 @@ class AggregateModule(ColumnsModule):
         """Load what a fit learned. The rows and the kind of noise may differ; the seed is replaced.
 
         The transforms are always kept, as the learned values make no sense without them.
+
+        Args:
+            state_dict: From a model with the same inputs and outputs. Its entries may have been
+                expanded or stacked to this model's batch shape.
+            strict: Whether the keys of the transforms and the given modules must match.
+            keep_transforms: Not used.
+            assign: Whether to take the dtype and device of `state_dict`.
+
+        Returns:
+            The missing and the unexpected keys.
+
+        Raises:
+            ValueError: If `state_dict` is incomplete, of a later format, or of another shape.
         """
         if assign and torch.is_tensor(template := state_dict.get("states.0.weights")):
             self.to(template)

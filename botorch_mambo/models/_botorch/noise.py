@@ -17,17 +17,24 @@ from botorch_mambo.models._fitting.noise_rule import NoiseRule
 _MARGIN = 1e-3  # A constraint's transform is infinite on the bounds themselves.
 
 
-class _Unconstrained(GreaterThan):
-    """Marks a likelihood whose constraint the user has not chosen."""
-
-    def __init__(self) -> None:
-        super().__init__(0.0, transform=None)
+def _default_constraint() -> GreaterThan:
+    """On a log scale, any optimiser keeps the noise positive. A pickle names this class."""
+    constraint = GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log)
+    constraint.is_mambo_default = True
+    return constraint
 
 
 def inferred_noise_likelihood(noise: Tensor) -> GaussianLikelihood:
-    likelihood = GaussianLikelihood(None, _Unconstrained(), noise.shape[:-1]).to(noise)
-    likelihood.raw_noise.data = noise
+    likelihood = GaussianLikelihood(None, _default_constraint(), noise.shape[:-1]).to(noise)
+    likelihood.raw_noise.data = noise.log()
     return likelihood
+
+
+def use_default_constraint(likelihood: GaussianLikelihood) -> None:
+    """For a likelihood whose raw noise is the noise itself."""
+    raw = likelihood.raw_noise
+    likelihood.noise_covar.register_constraint("raw_noise", _default_constraint().to(raw))
+    raw.data = raw.data.log()
 
 
 def fixed_noise_likelihood(noise: Tensor) -> FixedNoiseGaussianLikelihood:
@@ -43,7 +50,7 @@ def is_fixed(likelihood: Any) -> bool:
 
 def is_customised(likelihood: GaussianLikelihood) -> bool:
     constraint = likelihood.noise_covar.raw_noise_constraint
-    free = isinstance(constraint, _Unconstrained) and likelihood.raw_noise.requires_grad
+    free = hasattr(constraint, "is_mambo_default") and likelihood.raw_noise.requires_grad
     return not free or any(likelihood.named_priors())
 
 
@@ -91,7 +98,7 @@ def noise_rules(likelihood: Any, column_shape: Size, places: list[Place]) -> lis
     penalty = None
     if learned and any(likelihood.named_priors()):
         penalty = partial(_negative_log_prior, copy.deepcopy(likelihood))
-    return [NoiseRule(float(low[place]), float(high[place]), penalty) for place in places]
+    return [NoiseRule(low[place].item(), high[place].item(), penalty) for place in places]
 
 
 def _negative_log_prior(spare: GaussianLikelihood, noise: Tensor) -> Tensor:

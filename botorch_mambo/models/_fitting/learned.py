@@ -33,7 +33,7 @@ class Learned:
     known_noise: Tensor | None  # Its mean, in the units of y; `None` if the noise was inferred.
     seed: int
     fits: int
-    rows_seen: int
+    rows_seen: int  # By the last fit. Zero if there is none to go on from.
 
     @property
     def nugget(self) -> Tensor:

@@ -12,16 +12,18 @@ from botorch_mambo._threads import side_by_side
 from botorch_mambo.models._embeddings import Embedding
 from botorch_mambo.models._fitting.inverses import Inverse
 from botorch_mambo.models._scaling import Data
-from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
+from botorch_mambo.models._submodels.hyperparameters import Embedded, Hyperparameters
 from botorch_mambo.models._submodels.kernels import correlation_and_slope
 from botorch_mambo.models._submodels.submodel import noisy_root
 
 _CPU_BATCH = 2
 
 
-def log_likelihood(hyperparameters: Hyperparameters, blocks: Data) -> Tensor:
+def log_likelihood(
+    hyperparameters: Hyperparameters, blocks: Data, points: Embedded | None = None
+) -> Tensor:
     """The plain form, summed over the subsets, for any kernel and for autograd."""
-    points = hyperparameters.embed(blocks)
+    points = hyperparameters.embed(blocks) if points is None else points
     K = hyperparameters.prior_covariance(points, points)
     root = noisy_root(K, hyperparameters.noise_of(blocks))
     prior = MultivariateNormal(torch.zeros_like(blocks.y), scale_tril=root, validate_args=False)

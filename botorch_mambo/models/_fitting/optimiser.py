@@ -7,9 +7,11 @@ import numpy as np
 import torch
 
 from botorch_mambo._lbfgs import lbfgs, one_scipy_thread
+from botorch_mambo.models._embeddings import Embedding
 from botorch_mambo.models._embeddings.base import normal_penalty
 from botorch_mambo.models._fitting.inverses import inverse_for
 from botorch_mambo.models._fitting.likelihood import Likelihood, log_likelihood
+from botorch_mambo.models._fitting.noise_rule import NoiseRule
 from botorch_mambo.models._fitting.task import Task
 from botorch_mambo.models._scaling import Data
 from botorch_mambo.models._submodels.hyperparameters import (
@@ -18,8 +20,14 @@ from botorch_mambo.models._submodels.hyperparameters import (
     typical_variance,
 )
 
-_LOG_VARIANCE_BOUNDS = (math.log(1e-3), math.log(300))
+LOG_VARIANCE_BOUNDS = (math.log(1e-3), math.log(300))
 _UNFACTORISABLE = 1e12
+
+
+def prior_of_logs(embedding: Embedding, rule: NoiseRule) -> tuple[np.ndarray, np.ndarray]:
+    """The means and precisions of the normal priors on the log variance and the log nugget."""
+    precision = np.array([1 / 2**2, 0 if rule.penalty else 1 / 3**2])
+    return np.log([typical_variance(embedding), 0.01]), precision
 
 
 class Loss:
@@ -37,8 +45,7 @@ class Loss:
         found = torch.cat([each.flatten() for each in columns]).cpu().double().numpy()
         self._known, self._counts = found[2:].reshape(2, -1)
         self._floor, self.has_nugget = relative_floor(blocks.y.dtype), bool(found[1] > 0)
-        self._centre = np.log([typical_variance(initial.embedding), 0.01])
-        self._precision = np.array([1 / 2**2, 0 if task.noise_rule.penalty else 1 / 3**2])
+        self._centre, self._precision = prior_of_logs(initial.embedding, task.noise_rule)
         self.start = np.concatenate([np.log(found[:2].clip(1e-8)), initial.embedding.values])
         self.best = math.inf, self.start, -_UNFACTORISABLE
 
@@ -84,7 +91,7 @@ def maximise_likelihood(
     """Raise the penalised likelihood, summed over a batch of subsets, from `initial`."""
     loss = Loss(task, initial, blocks)
     limits = np.tile(initial.embedding.bounds(), (len(loss.start), 1))
-    limits[:2] = _LOG_VARIANCE_BOUNDS, task.log_nugget_bounds
+    limits[:2] = LOG_VARIANCE_BOUNDS, task.log_nugget_bounds
     # With bounds, L-BFGS-B's first step is the whole gradient; this keeps that step modest.
     shrink = 1 / (4 + blocks.y.numel() / 10)
 

@@ -9,9 +9,10 @@ from tqdm.auto import tqdm
 from botorch_mambo.models._embeddings import LowRank
 from botorch_mambo.models._fitting.cold import ColdFit, pooled_rows
 from botorch_mambo.models._fitting.held_out import HeldOut
+from botorch_mambo.models._fitting.kept import KeptFit
 from botorch_mambo.models._fitting.learned import Learned
 from botorch_mambo.models._fitting.scoring import COMPARED_ROWS, held_out_errors, weigh
-from botorch_mambo.models._fitting.task import Task
+from botorch_mambo.models._fitting.task import WHOLE_ROWS, Task
 from botorch_mambo.models._fitting.warm import WarmFit
 from botorch_mambo.models._prediction.aggregate import Aggregate, make_submodel
 from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
@@ -37,8 +38,14 @@ def unfitted(task: Task) -> Learned:
     return _learned(task, starts, weights / weights.sum())
 
 
+def _strategy(task: Task) -> ColdFit:
+    if task.kept is not None:
+        return KeptFit(task, task.kept)
+    return ColdFit(task) if task.previous is None else WarmFit(task, task.previous)
+
+
 def fit_aggregate(task: Task, progress: bool) -> Aggregate:
-    fit = ColdFit(task) if task.previous is None else WarmFit(task, task.previous)
+    fit = _strategy(task)
     holds_out = task.options.holds_out and task.n >= _LEAST_ROWS_TO_HOLD_OUT
     held = fit.rows_to_hold_out() if holds_out else task.all_rows[:0]
     with tqdm(total=task.m + 1, desc="Fitting", delay=5, leave=False, disable=not progress) as bar:
@@ -94,7 +101,7 @@ def _calibrated(task: Task, weighed: _Weighed) -> Learned:
         _learned(task, fitted, weights),
         held_out=kept,
         fits=task.fits + 1,
-        rows_seen=len(task.unmerged),
+        rows_seen=0 if task.kept else len(task.unmerged),
     )
     if task.options.preset != "adaptive":
         return learned
@@ -103,13 +110,9 @@ def _calibrated(task: Task, weighed: _Weighed) -> Learned:
         return replace(learned, calibration=unshrunk)
     nugget = learned.nugget * (not task.known_noise)
     averaged_away = nugget.clamp_max(task.scatter) * (1 - 1 / task.data.count).mean()
-    noise, unseen = nugget - averaged_away, weights.new_zeros(())
+    noise = nugget - averaged_away
+    unseen = _variance_of_directions(task, fitted, weights) * (errors.noise.mean() + noise)
     if task.is_pooled:
-        # So many rows shrink a GP's own variance below the error in its learned directions.
-        entries = [isinstance(h.embedding, LowRank) * (h.parameter_count + 1) for h in fitted]
-        # Half of the rows lie in blocks of neighbours, which say little of directions.
-        each = (errors.noise.mean() + noise) / (pooled_rows(task.n) / 2)
-        unseen = weights.square() @ weights.new_tensor(entries) * each
         weights = weights[list(weighed.built)]
     calibration = errors.calibration(weights, noise, unseen)
     if task.is_pooled:
@@ -120,6 +123,15 @@ def _calibrated(task: Task, weighed: _Weighed) -> Learned:
         # The floor has widened the intervals among the rows; the prior must not pay for that.
         calibration = calibration.maximum(unshrunk * weights[floored].any())
     return replace(learned, calibration=calibration)
+
+
+def _variance_of_directions(task: Task, fitted: list[Hyperparameters], weights: Tensor) -> Tensor:
+    """What the error in learned matrices adds, over the noise. Many rows leave little else."""
+    if task.n <= WHOLE_ROWS:
+        return weights.new_zeros(())
+    entries = [isinstance(h.embedding, LowRank) * (h.parameter_count + 1) for h in fitted]
+    # Blocks, and above all those of neighbours, tell about half as much of directions.
+    return weights.square() @ weights.new_tensor(entries) / (pooled_rows(task.n) / 2)
 
 
 def _learned(task: Task, fitted: list[Hyperparameters], weights: Tensor) -> Learned:

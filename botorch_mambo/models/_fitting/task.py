@@ -19,7 +19,7 @@ from botorch_mambo.models._submodels.hyperparameters import SMOOTH_NOISE, Hyperp
 from botorch_mambo.models._subsets import draw_subsets
 
 SAMPLE_ROWS = 2000  # The rows behind a likelihood, unless a step asks for another number.
-_WHOLE_ROWS = 500  # Up to here the likelihood is exact; beyond, it is summed over blocks.
+WHOLE_ROWS = 500  # Up to here the likelihood is exact; beyond, it is summed over blocks.
 _BLOCK_ROWS = 250
 
 
@@ -33,6 +33,7 @@ class Task:
     """The fit sees duplicate rows as one: `data`, `n` and all indices refer to the merged rows.
 
     `previous` is an earlier fit to go on from; rows past those it saw count as new.
+    `kept` holds hyperparameters that were trained elsewhere, and are only to be weighed.
     """
 
     def __init__(
@@ -45,28 +46,30 @@ class Task:
         noise_rule: NoiseRule,
         kernel_source: KernelSource | None = None,
         previous: Learned | None = None,
+        kept: Learned | None = None,
     ) -> None:
         self.options, self.seed, self.known_noise = options, seed, Yvar is not None
         self.noise_rule, self._kernel_source = noise_rule, kernel_source
-        self.scaling = Scaling.of(X, Y, options.mean)
+        self.kept, self.scaling = kept, kept.scaling if kept else Scaling.of(X, Y, options.mean)
         self.unmerged = with_groups(
             Data.of(X, Y, Yvar, self.scaling, options.mean, options.has_given_kernel)
         )
         self.data, self.scatter, least_noise = merge_duplicates(self.unmerged)
         self.n, self.d = self.data.U.shape
         self.learns_nugget = options.preset == "adaptive" or not self.known_noise
-        self.log_nugget_bounds = noise_rule.log_bounds(
-            float(self.scaling.y_std) ** 2, 0 if self.known_noise else least_noise
-        )
-        self.fits = previous.fits if previous else 0
+        self.least_nugget = 0 if self.known_noise else least_noise
+        unit = float(self.scaling.y_std) ** 2
+        self.log_nugget_bounds = noise_rule.log_bounds(unit, self.least_nugget)
+        self.fits = earlier.fits if (earlier := previous or kept) else 0
         # Submodels on rows of their own are drawn afresh each time, as in the paper.
-        warm = previous and self.fits and previous.has_given_kernel == options.has_given_kernel
-        self.previous = previous if warm and options.shares_rows else None
+        warm = previous and previous.rows_seen and options.shares_rows
+        same = previous and previous.has_given_kernel == options.has_given_kernel
+        self.previous = previous if warm and same else None
         self.generator = _random.make_generator(seed, 1, self.fits)
         # Subsets that are not shared are drawn from the rows as given, as they are to predict.
         drawn_from = self.data if options.shares_rows else self.unmerged
         self.layout = options.layout(len(drawn_from), self.d, _random.make_generator(seed, 2))
-        self.m = len(self.layout)
+        self.m = len(kept.weights if kept else self.layout)
         self.subsets = draw_subsets(options.partition, drawn_from.y, self.m, options.max_rows, seed)
         if drawn_from is not self.data:
             self.subsets = [drawn_from.group[rows].unique() for rows in self.subsets]
@@ -110,17 +113,20 @@ class Task:
         return spared if len(spared) else rows
 
     def sample(self, rows: Tensor, most: int) -> Tensor:
-        if len(rows) <= min(most, _WHOLE_ROWS):
+        if len(rows) <= min(most, WHOLE_ROWS):
             return rows
         # One order for all submodels, so that their likelihoods are comparable.
         generator = _random.make_generator(self.seed, 3, self.fits)
         return rows[_random.permutation(generator, rows, len(rows))[:most]]
 
-    def blocks(self, rows: Tensor, most: int = SAMPLE_ROWS) -> Data:
+    def block_rows(self, rows: Tensor, most: int = SAMPLE_ROWS) -> Tensor:
         """A sample of `rows`, as a batch of blocks whose likelihoods are summed."""
         rows = self.sample(rows, most)
-        count = 1 if len(rows) <= _WHOLE_ROWS else math.ceil(len(rows) / _BLOCK_ROWS)
-        return self.data[rows[: len(rows) // count * count].view(count, -1)]
+        count = 1 if len(rows) <= WHOLE_ROWS else math.ceil(len(rows) / _BLOCK_ROWS)
+        return rows[: len(rows) // count * count].view(count, -1)
+
+    def blocks(self, rows: Tensor, most: int = SAMPLE_ROWS) -> Data:
+        return self.data[self.block_rows(rows, most)]
 
     def mixed_blocks(self, hyperparameters: Hyperparameters, rows: Tensor, most: int) -> Data:
         """Blocks of neighbours, which show the fine detail and the noise, then random ones."""

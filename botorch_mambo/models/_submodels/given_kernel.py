@@ -32,7 +32,7 @@ class GivenKernel(Hyperparameters):
         variance = scale * module(X[:256], diag=True).mean()
         return cls(Identity(nothing, nothing), GIVEN, variance, nugget).attached(module, scaling)
 
-    def attached(self, module: Kernel, scaling: Scaling) -> "GivenKernel":
+    def attached(self, module: Any, scaling: Scaling) -> "GivenKernel":
         return replace(self, module=module, scale=scaling.y_std**-2)
 
     def embed(self, points: Points | Data) -> Embedded:
