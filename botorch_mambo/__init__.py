@@ -1,6 +1,6 @@
 """Bayesian optimisation of noisy black boxes with many inputs and many observations."""
 
-from botorch_mambo.acquisition import allocate_ocba
+from botorch_mambo.acquisition import TrustRegion, allocate_ocba
 from botorch_mambo.loop import (
     Choice,
     MamBO,
@@ -21,6 +21,7 @@ __all__ = [
     "Request",
     "Result",
     "StorageError",
+    "TrustRegion",
     "allocate_ocba",
     "load_result",
     "maximize",

@@ -316,7 +316,12 @@ def test_format_1_sample_opens_and_goes_on(tmp_path):
 def test_format_2_sample_opens_and_its_search_goes_on(tmp_path):
     client = Client.load_from_json_file(shutil.copy(SAMPLES / "ax_v2.json", tmp_path))
     assert list(client.get_next_trials(1)) == [20]
-    assert client._generation_strategy._curr._loop._run.planner.guide.search.home.absorbed > 1
+    assert (
+        client._generation_strategy._curr._loop._run.planner.searcher.search.regions[
+            0
+        ]._state.probed
+        > 1
+    )
 
 
 def test_the_search_optimises_and_the_model_is_fitted_only_when_asked_for(tmp_path, monkeypatch):

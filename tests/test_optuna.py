@@ -121,7 +121,7 @@ def test_workers_share_a_journal_that_does_not_get_a_state_for_each_trial(tmp_pa
 def test_the_sample_study_opens_and_its_search_goes_on(tmp_path):
     study = new_study(storage=f"sqlite:///{shutil.copy(SAMPLES / 'optuna_v1.db', tmp_path)}")
     assert len(ledger(study).calls) == 14
-    assert study.sampler._live.loop._run.planner.guide.search.home.absorbed > 1
+    assert study.sampler._live.loop._run.planner.searcher.search.regions[0]._state.probed > 1
 
 
 def test_the_live_loop_is_kept(monkeypatch):

@@ -9,19 +9,19 @@ import numpy as np
 
 from benchmarks.methods.ours import mambo
 from benchmarks.trial import Trial
-from botorch_mambo.acquisition._search import GLOBAL, HOME, RESTART, Search
+from botorch_mambo.acquisition._rule import CHALLENGER, GLOBAL, INCUMBENT, Search
 
 
-def _reassigned(trial: Trial, source: int, target: int) -> None:
-    """One strategy's calls go to another."""
-    usual = Search.shares
+def _without(trial: Trial, *strategies: int) -> None:
+    """These strategies earn nothing, so the others share their calls."""
+    usual = Search.earnings
 
-    def shares(*arguments: Any) -> np.ndarray:
-        moved = usual(*arguments)
-        moved[target], moved[source] = moved[target] + moved[source], 0
-        return moved
+    def earnings(*arguments: Any) -> np.ndarray:
+        earned = usual(*arguments) + 1e-9
+        earned[list(strategies)] = 0
+        return earned
 
-    with patch.object(Search, "shares", shares):
+    with patch.object(Search, "earnings", earnings):
         mambo(trial)
 
 
@@ -30,8 +30,8 @@ ABLATIONS: dict[str, Callable[[Trial], None]] = {
     "random-embeddings": partial(
         mambo, model_options={"embedding": "gaussian", "num_submodels": 4}
     ),
-    "no-local": partial(_reassigned, source=HOME, target=GLOBAL),
-    "no-global": partial(_reassigned, source=GLOBAL, target=HOME),
-    "no-restart": partial(_reassigned, source=RESTART, target=HOME),
+    "no-local": lambda trial: _without(trial, INCUMBENT, CHALLENGER),
+    "no-global": lambda trial: _without(trial, GLOBAL),
+    "no-restart": lambda trial: _without(trial, CHALLENGER),
     "no-ocba": partial(mambo, allocation=None),
 }

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,22 @@ class Space:
         wanted = self._unrounded(unit)
         X = self.near(wanted)
         moved = (held | (self.reach.rounded(wanted) != X))[:, self.unit_inputs]
-        return self.to_unit(X).where(self.tensor(moved) > 0, unit)
+        return self.to_unit(X).to(unit).where(self.tensor(moved) > 0, unit)
+
+    def tangents(self, unit: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """The constraints' normals in the cube at a point, and by how much it exceeds each."""
+        assert self.feasible_set is not None
+        X = self._unrounded(unit[None])
+        slopes, excess = self.feasible_set.tangents(X)
+        return (slopes * self.box.scale_at(X))[:, self.unit_inputs], excess
+
+    @cached_property
+    def resolution(self) -> np.ndarray:
+        """The least change of each unit column that survives rounding to the objective's dtype."""
+        box = self.box
+        size = np.where(box.log_scale, 1, np.maximum(np.abs(box.low), np.abs(box.high)))
+        shares = size[self.unit_inputs] / box.width[self.unit_inputs]
+        return 4 * np.finfo(box.precision).eps * np.maximum(shares, 1)
 
     def contains(self, X: np.ndarray) -> np.ndarray:
         """Which of `n x d` points may be evaluated, and so may be the answer."""
@@ -118,14 +134,22 @@ class Space:
         box = self.box
         return (box.low == X)[..., ~box.free].all(-1) & ~box.is_unplaced(X).any(-1)
 
+    def _value_counts(self) -> np.ndarray:
+        box = self.reach
+        return np.rint((box.high - box.low)[box.free] / box.spacing[box.free]) + 1
+
+    @property
+    def grid_size(self) -> float:
+        """The number of points, before any constraints; infinite if an input is continuous."""
+        is_grid = self.reach.discrete[self.reach.free].all()
+        return math.prod(map(int, self._value_counts())) if is_grid else math.inf
+
     def grid(self) -> Iterator[np.ndarray]:
         """In batches, every point that can be evaluated; none if an input is continuous."""
-        box = self.reach
-        free = np.flatnonzero(box.free)
-        if not box.discrete[free].all():
+        if self.grid_size == math.inf:
             return
-        counts = np.rint((box.high - box.low)[free] / box.spacing[free]) + 1
-        total = math.prod(map(int, counts))
+        box, total = self.reach, int(self.grid_size)
+        free, counts = np.flatnonzero(box.free), self._value_counts()
         for first in range(0, total, _GRID_BATCH):
             numbers = np.arange(first, min(first + _GRID_BATCH, total), dtype=float)
             X = np.tile(box.low, (len(numbers), 1))

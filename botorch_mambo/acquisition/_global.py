@@ -10,7 +10,8 @@ from torch import Generator, Tensor
 from botorch_mambo import _random
 from botorch_mambo._lbfgs import lbfgs
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition
-from botorch_mambo.acquisition._evidence import Domain
+from botorch_mambo.acquisition._domain import Domain, repeats
+from botorch_mambo.acquisition._region.geometry import effective_dimension
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._view import ModelView
 
@@ -19,12 +20,6 @@ _RAW_CANDIDATES = 256
 _MOST_CHANGED = 20
 _ITERATIONS = 12
 _BATCH = 16
-
-
-def effective_dimension(sensitivity: Tensor) -> float:
-    """The number of inputs that matter, counting each by its share of the sensitivity."""
-    shares = (sensitivity + 1e-12) / (sensitivity + 1e-12).sum()
-    return 1 / float(shares.square().sum())
 
 
 @dataclass(frozen=True)
@@ -106,8 +101,7 @@ def unasked(pool: Tensor, taken: Tensor, q: int, domain: Domain, generator: Gene
     for spare in (0, _RAW_CANDIDATES + q):
         extra = _random.uniform(generator, pool, spare, pool.shape[1])
         both = torch.cat([pool, domain.snap(extra) if spare else extra])
-        same = torch.cdist(both, torch.cat([taken, both]), p=1) == 0
-        fresh = domain.is_new(both) & ~same.tril(len(taken) - 1).any(1)
+        fresh = domain.is_new(both) & ~repeats(both, taken)
         if fresh.sum() >= q:
             return both[fresh][: q if spare else None]
     return torch.cat([both[fresh], pool])[:q]

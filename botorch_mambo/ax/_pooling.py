@@ -7,7 +7,7 @@ from ax.adapter.data_utils import ExperimentData
 from ax.adapter.torch import TorchAdapter
 from ax.adapter.transforms.base import Transform
 
-from botorch_mambo.loop._data.targets import Summary
+from botorch_mambo.acquisition._dataset import Output, rows_of_calls
 
 
 class Pooled(NamedTuple):
@@ -26,15 +26,15 @@ def pool_arms(arms: np.ndarray, means: np.ndarray, sems: np.ndarray) -> Pooled:
     """
     valid = np.isfinite(means)
     arms, means, variances = arms[valid], means[valid], sems[valid] ** 2
-    summary = Summary.of(arms, means)
-    row = np.argsort(summary.points)[np.unique(arms, return_inverse=True)[1]]
+    first, row = rows_of_calls(arms)
+    output = Output.of(row, means)
     missing = np.isnan(variances)
-    if summary.freedom.any():
-        variances = np.where(missing, summary.variances(shrink=True)[row], variances)
+    if output.freedom.any():
+        variances = np.where(missing, output.variances(output.pooled.variance)[row], variances)
     elif not missing.all():
         variances = np.where(missing, np.nanmean(variances), variances)
-    sems = np.sqrt(np.bincount(row, variances, len(summary.points))) / summary.counts
-    return Pooled(summary.points, summary.means, sems, summary.counts)
+    sems = np.sqrt(np.bincount(row, variances, len(first))) / output.counts
+    return Pooled(arms[first], output.means, sems, output.counts)
 
 
 class PoolingAdapter(TorchAdapter):

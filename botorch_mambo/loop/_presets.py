@@ -55,7 +55,7 @@ ADAPTIVE = Preset(
     most_initial_points=30,
     sizes_design_by_inputs=True,
     starts_on_diagonal=True,
-    repeated_initial_points=3,
+    repeated_initial_points=2,
     searches_locally=True,
     asks_in_batches=True,
     replicates_sparingly=True,
@@ -63,7 +63,7 @@ ADAPTIVE = Preset(
     measures_answer=True,
     robust_targets=True,
     thins_data=True,
-    refit_growth=0.1,
+    refit_growth=0.2,
     refits_afresh=True,
 )
 PAPER = Preset(

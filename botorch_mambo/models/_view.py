@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from botorch_mambo.models._aggregated import AggregatedEmbeddedGP
+from botorch_mambo.models._embeddings.low_rank import LowRank
 from botorch_mambo.models._options import PRESETS
 from botorch_mambo.models._prediction.aggregate import Aggregate
 from botorch_mambo.models._prediction.leave_one_out import LeaveOneOut, leave_one_out
@@ -63,6 +65,22 @@ class ModelView:
     def sensitivity(self) -> Tensor:
         """`d` weighted squared inverse lengthscales, for inputs scaled by the data's range."""
         return self._aggregate.sensitivity()
+
+    def relevance(self) -> tuple[Tensor, Tensor]:
+        """`sensitivity` in the units of X, as a part for each input and `d x k` directions."""
+        learned = self._aggregate.learned
+        width, d = learned.scaling.width, len(learned.scaling.width)
+        by_input, directions = torch.zeros_like(width), width.new_zeros(d, 0)
+        for i, weight in self._aggregate.in_use():
+            if isinstance(embedding := learned.hyperparameters[i].embedding, LowRank):
+                directions = torch.cat([directions, weight**0.5 * embedding.theta.view(d, -1)], 1)
+            else:
+                by_input = by_input + weight * embedding.sensitivity(d)
+        # What the embeddings leave out may come from any input.
+        total = by_input.sum() + directions.square().sum()
+        left_out = self.nugget / self._aggregate.learned.scaling.y_std.square()
+        by_input = by_input + left_out * total / d
+        return by_input / width**2, directions / width[:, None]
 
     def leave_one_out(self, most: int = 500) -> LeaveOneOut:
         """Predictions of up to `most` training rows, each from the others."""

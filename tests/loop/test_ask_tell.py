@@ -140,7 +140,7 @@ def test_updates_between_refits_use_the_new_values(monkeypatch):
 def test_a_replaced_model_is_freed_without_the_garbage_collector():
     loop = started(preset="paper", initial_points=len(X))
     drive(loop, asks=1)
-    factors = weakref.ref(loop._run.planner.guide.surrogate.fit.model._aggregates()[0])
+    factors = weakref.ref(loop._run.planner.searcher.surrogate.fit.model._aggregates()[0])
     gc.disable()
     try:
         drive(loop, asks=1)

@@ -7,9 +7,9 @@ from botorch.exceptions import BotorchWarning, OptimizationWarning
 from linear_operator.utils.errors import NotPSDError
 
 from botorch_mambo import AggregatedEmbeddedGP
-from botorch_mambo.acquisition._evidence import Evidence, Output
-from botorch_mambo.acquisition._local import search
-from botorch_mambo.loop._data.targets import ceiling_of
+from botorch_mambo.acquisition._dataset import Dataset, Output
+from botorch_mambo.acquisition._outliers import ceiling_of
+from botorch_mambo.acquisition._region import region
 from tests.helpers import bowl, noisy_bowl, points, run, trace
 
 
@@ -36,20 +36,18 @@ def test_failed_calls_count_and_steer_the_search_away(failure):
 
 @pytest.mark.parametrize("n", [300, 4100])
 @pytest.mark.slow
-def test_points_are_judged_by_their_nearest_witnesses(n):
+def test_points_are_judged_by_their_nearest_searched(n):
     X, rng = points(n, 2), np.random.default_rng(0)
     failures = rng.binomial(2, 0.8 * X[:, 0].numpy())
     counts = 2 - failures
     objective = Output(counts, *np.zeros((6, n)))
-    evidence = Evidence(X, counts > 0, failures, objective, [], *np.zeros((3, 0)), X[:0])
-    witnesses, risks = np.arange(0, n, 1 + n // 2000), np.empty(n)
+    dataset = Dataset(X, counts > 0, failures, [objective], *np.zeros((3, 0)))
+    searched, risks = np.arange(0, n, 1 + n // 2000), np.empty(n)
     for i, x in enumerate(X.numpy()):
-        others = witnesses[witnesses != i]
+        others = searched[searched != i]
         nearest = others[np.linalg.norm(X.numpy()[others] - x, axis=1).argsort()[:6]]
         risks[i] = (failures[i] + 4 * (failures[nearest].sum() / 12)) / 6
-    assert (
-        evidence.is_flaky.tolist() == (risks > np.quantile(risks[counts > 0], 0.1) + 0.3).tolist()
-    )
+    assert dataset.is_flaky.tolist() == (risks > np.quantile(risks[counts > 0], 0.1) + 0.3).tolist()
 
 
 @pytest.mark.slow
@@ -73,7 +71,7 @@ def test_penalties_do_not_blind_the_model():
 )
 def test_what_counts_as_a_penalty(values, ceiling):
     values = np.array(values, dtype=float)
-    assert ceiling_of(values, spread_out=values[:10]) == ceiling
+    assert ceiling_of(values, spread_out=np.arange(len(values)) < 10) == ceiling
 
 
 @pytest.mark.slow
@@ -125,10 +123,8 @@ def test_a_failed_search_warns_and_the_run_goes_on():
 
 @pytest.mark.slow
 def test_a_failed_local_search_warns_and_starts_afresh(monkeypatch):
-    descend, rounds = search.descend, itertools.count()
-    monkeypatch.setattr(
-        search, "descend", lambda *a: broken() if next(rounds) == 1 else descend(*a)
-    )
+    step, rounds = region.step, itertools.count()
+    monkeypatch.setattr(region, "step", lambda *a: broken() if next(rounds) == 1 else step(*a))
     with pytest.warns(OptimizationWarning, match="local search failed"):
         assert bowl(run().x) < 0.05
 

@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from botorch_mambo import Choice, MamBO
 from botorch_mambo._readers.bounds import read_box
 from botorch_mambo._space.space import Space
-from botorch_mambo.loop._planning.guide import Guide
+from botorch_mambo.acquisition._region import region
 from tests.helpers import BOX, drive, noisy_bowl, points
 
 NAMED = {"heat": (20, 90), "humidity": (0, 1), "n": (1, 9), "rule": Choice("a", "b", None)}
@@ -39,17 +39,18 @@ def test_every_request_has_the_values_given_and_the_budget_is_spent(preset):
 
 @pytest.mark.slow
 def test_the_search_is_given_the_pins_and_optimises_the_rest(monkeypatch):
-    propose, snapped = Guide.propose, []
+    step, snapped = region.step, []
 
-    def watched(guide, view, *others):
-        snapped.append(view.domain.snap(points(1, 3))[0, 2].item())
-        return propose(guide, view, *others)
+    def watched(fit, domain, *others):
+        snapped.append(domain.snap(points(1, 3))[0, 2].item())
+        return step(fit, domain, *others)
 
-    monkeypatch.setattr(Guide, "propose", watched)
+    monkeypatch.setattr(region, "step", watched)
     loop = MamBO(BOX, seed=0, budget=40)
     while requests := loop.ask(2, fixed={2: 0.25}):
         for request in requests:
             loop.tell(request, [noisy_bowl(request.x, seed) for seed in request.seeds])
+    monkeypatch.undo()
     result = loop.result()
     assert set(snapped) == {0.25} and result.history[-1].stage == "confirmation"
     np.testing.assert_allclose(result.x, [0.3, 0.7, 0.25], atol=0.15)

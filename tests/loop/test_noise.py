@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.coverage import KINDS, small_run
 from botorch_mambo import MamBO
-from botorch_mambo.loop._data.observations import find_glitch
+from botorch_mambo.acquisition._outliers import find_glitch
 from tests.helpers import bowl, run
 
 pytestmark = pytest.mark.slow
@@ -22,6 +22,7 @@ def test_rare_large_losses_count_in_full(seed):
     assert result.x[0] == 0 and result.mean == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.* calls at the best point failed")
 @pytest.mark.parametrize("budgeted", [True, False])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_error_is_within_a_few_sems(kind, budgeted):

@@ -86,12 +86,12 @@ def test_format_2_sample_opens_whole_and_goes_on(path):
     assert details(run(study, budget=20, storage=path, **STUDY))[:14] == details(stored)
 
 
-def test_format_2_sample_with_a_local_search_goes_on_from_it(path):
+def test_format_2_sample_with_a_local_search_goes_on_from_its_values(path):
     shutil.copy(SAMPLES / "run_v2_search.db", path)
     with MamBO(BOX, storage=path) as loop:
-        home = loop._run.planner.guide.search.home
-        assert home.absorbed > 10 and home.centre[:2].tolist() == pytest.approx([0.3, 0.7], abs=0.1)
-        assert loop.result().n_evaluations == 40 and loop.ask()
+        assert loop.result().n_evaluations == 40
+        asked = np.array([request.x for request in loop.ask(4)])
+        assert np.median(asked[:, :2], 0) == pytest.approx([0.3, 0.7], abs=0.15)
 
 
 @pytest.mark.slow

@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from botorch.acquisition import LogExpectedImprovement
 from scipy.optimize import LinearConstraint
 
-from botorch_mambo import Choice, MamBO
-from tests.helpers import run
+from botorch_mambo import Choice, MamBO, maximize
+from tests.helpers import noisy_bowl, run
 
 pytestmark = pytest.mark.slow
 
@@ -101,3 +102,101 @@ def test_noise_is_not_taken_for_ripples():
     latest = np.array([each.x for each in result.history if each.stage == "search"])[-40:]
     assert np.median(np.abs(latest - result.x)) > 0.01
     assert height(result.x) < 0.05
+
+
+def repeats_in(result):
+    return len(result.history) - len({each.point for each in result.history})
+
+
+def test_a_noise_free_quadratic_is_solved_with_few_repeats():
+    result = run(lambda x: (x[0] - 0.3) ** 2 + 1e3 * (x.sum() - 1.2) ** 2, [(0, 1)] * 3, 70)
+    assert result.mean < 1e-5 and repeats_in(result) <= 3
+
+
+def test_a_first_step_keeps_the_start_near_x0():
+    x0 = np.array([3.0, -2.0])
+    result = run(lambda x: height(x - x0), [(-1e6, 1e6)] * 2, 30, x0=x0, initial_step=0.5)
+    assert max(np.abs(each.x - x0).max() for each in result.history[:10]) <= 0.5
+    assert result.mean < 1e-2
+
+
+@pytest.mark.parametrize("budget", [8, 12, 20])
+def test_a_small_grid_is_covered_before_any_repeat(budget):
+    bounds = {"a": Choice(*"uvwx"), "n": (1, 3)}
+    result = run(lambda p, seed: p["n"] + noise(seed, 0.1), bounds, budget, integer=["n"])
+    first = [each.point for each in result.history[:12]]
+    assert len(set(first)) == len(first) == min(budget, 12) and len(result.history) == budget
+
+
+def test_many_replications_leave_the_global_search_its_turn():
+    turns = []
+
+    def acquisition(model, best_f):
+        turns.append(best_f)
+        return LogExpectedImprovement(model, best_f)
+
+    run(noisy_bowl, [(0, 1)] * 2, 700, replications=25, acquisition=acquisition)
+    assert turns
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_limit_on_a_rare_event_is_judged_with_its_uncertainty(seed):
+    def risk(x):
+        return 0.6 * np.exp(-6 * x[0])
+
+    def simulate(x, seed):
+        return {
+            "cost": x[0] + noise(seed, 0.01),
+            "lost": np.random.default_rng(seed).random() < risk(x),
+        }
+
+    result = run(simulate, [(0, 1)], 70, seed=seed, metric="cost", limits={"lost": (None, 0.05)})
+    assert risk(result.x) < 0.1 and result.metrics["lost"][1] > 0.01
+
+
+def test_closing_calls_that_refute_the_point_lead_to_another():
+    loop, measured = (
+        MamBO([(0, 1)], seed=0, budget=25, metric="cost", limits={"m": (0.5, None)}),
+        [],
+    )
+    while requests := loop.ask(2):
+        for request in requests:
+            if loop._run.ledger.orders[request.id].stage == "confirmation":
+                measured.append(request.x[0])
+            level = request.x[0] - 0.3 * (request.x[0] in measured[:1])
+            outcomes = [{"cost": request.x[0], "m": level + noise(s, 0.01)} for s in request.seeds]
+            loop.tell(request, outcomes)
+    assert measured[0] != measured[1] == loop.result().x[0]
+
+
+def test_a_run_extended_in_small_steps_closes_only_now_and_then(path):
+    for budget in range(20, 45, 4):
+        result = run(budget=budget, storage=path)
+    assert sum(each.stage == "confirmation" for each in result.history) == 8
+
+
+@pytest.mark.parametrize("scale", [2.0**-45, 2.0**45])
+def test_the_units_of_a_limited_metric_change_nothing(scale):
+    def answer(scale):
+        def simulate(x, seed):
+            return {"cost": x[0] + noise(seed, 0.01), "m": scale * (x[0] + noise(seed + 1, 0.02))}
+
+        result = run(simulate, [(0, 1)], 20, metric="cost", limits={"m": (scale / 2, None)})
+        return result.x[0], result.metrics["m"][1] / scale, result.feasibility
+
+    assert answer(scale) == pytest.approx(answer(1.0), rel=1e-3)
+
+
+@pytest.mark.parametrize("preset", ["adaptive", "paper"])
+def test_the_local_model_is_in_the_users_units(preset):
+    def profit(p, seed=None):
+        loss = np.log10(p["rate"] / 30) ** 2 + (p["rule"] == "a")
+        return 500 - 100 * loss + (0 if seed is None else noise(seed, 1.0))
+
+    bounds = {"rate": (1, 1000), "held": (2, 2), "rule": Choice("a", "b")}
+    result = maximize(profit, bounds, 45, 0, preset, False, log_scale=["rate"])
+    near = [result.x, result.x | {"rate": 1.3 * result.x["rate"]}]
+    posterior = result.local_model.posterior(result.encode(near))
+    assert posterior.mean[:, 0].tolist() == pytest.approx(list(map(profit, near)), abs=4)
+    assert 0.05 < posterior.variance[0].sqrt() < 4

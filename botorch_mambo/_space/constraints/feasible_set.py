@@ -111,6 +111,11 @@ class FeasibleSet:
                 slopes = slopes + ((excess - expected.excess) * curved)[..., None] * along[:, None]
         return X
 
+    def tangents(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes and the excess at the one point in `X`. An equality gives two inequalities."""
+        slopes, excess, equal = self._slopes(X)[0], self._excess(X)[0], self.equal
+        return np.vstack([slopes, -slopes[equal]]), np.append(excess, -excess[equal])
+
     def _excess(self, X: np.ndarray) -> np.ndarray:
         excess = np.hstack([self.linear.excess(X), *(each.excess(X) for each in self.nonlinear)])
         return np.nan_to_num(excess, posinf=0, neginf=0)

@@ -18,11 +18,21 @@ _FURTHER = (1.25, 1.5, 1.75)
 def starting_design(config: Config) -> np.ndarray:
     """The user's starts, the preset's points on the box's diagonal, and a Latin hypercube."""
     space, size, starts = config.space, config.design_size, config.starts
+    if config.initial_step is not None:
+        return np.concatenate([starts, _about_start(config, size - len(starts))])
     # Inputs of one kind often share an effect, but their mean is 0.5 at all other points.
     many = min(space.unit_dim, size) >= _DIAGONAL_FROM
     diagonal = _diagonal(space, _LEVELS[: config.preset.starts_on_diagonal * (3 if many else 1)])
     spread = space.design(max(0, size - len(starts) - len(diagonal)), derive_seed(config.seed, 1))
     return np.concatenate([starts, diagonal, spread])[:size]
+
+
+def _about_start(config: Config, count: int) -> np.ndarray:
+    """A Latin hypercube within `initial_step` of the first start, where that is given."""
+    space, start = config.space, config.space.to_unit(config.starts[:1])
+    spread = space.to_unit(Space(space.box).design(count, derive_seed(config.seed, 1)))
+    reach = space.tensor(config.initial_step)
+    return space.from_unit(spread.where(reach.isnan(), start + reach * (2 * spread - 1)))
 
 
 def further_along_diagonal(ledger: Ledger, space: Space) -> np.ndarray:

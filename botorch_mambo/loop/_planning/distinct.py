@@ -1,4 +1,4 @@
-"""For a deterministic objective, whose calls are never worth repeating."""
+"""Plans without repeats, for a deterministic objective or while a small grid is not covered."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -8,16 +8,16 @@ from torch import Generator
 
 from botorch_mambo import _random
 from botorch_mambo._space.space import Space
-from botorch_mambo.loop._data.ledger import Ledger, Step
+from botorch_mambo.loop._data.ledger import INITIAL, SEARCH, Ledger, Step
 
 _RANDOM_TRIES = 256
 _MOST_GRID_BATCHES = 1000  # A larger grid is out of reach only if constraints shut out nearly all.
 
 
 def without_repeats(
-    steps: list[Step], ledger: Ledger, space: Space, generator: Generator
+    steps: list[Step], ledger: Ledger, space: Space, replications: int, generator: Generator
 ) -> list[Step]:
-    """One call for each step, with an untried point in place of a known one while any is left."""
+    """The steps, with an untried point in place of a known one while any is left."""
     kept: dict[bytes, Step] = {}
     spares = _candidates(space, len(steps), generator)
 
@@ -27,7 +27,8 @@ def without_repeats(
     for step in steps:
         x = step.x if is_new(step.x) else next(filter(is_new, spares), None)
         if x is not None:
-            kept[x.tobytes()] = step._replace(x=x, replications=1)
+            stage = INITIAL if step.stage == INITIAL else SEARCH
+            kept[x.tobytes()] = Step(x, min(step.replications, replications), stage)
     return list(kept.values())
 
 

@@ -13,7 +13,7 @@ from botorch_mambo import _random
 from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo._space.space import Space
 from botorch_mambo._threads import own_threads
-from botorch_mambo.acquisition._local.search import round_size
+from botorch_mambo.acquisition._rule import round_size
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import (
     ADDED,
@@ -24,21 +24,22 @@ from botorch_mambo.loop._data.ledger import (
     Ledger,
     Step,
 )
-from botorch_mambo.loop._data.observations import confined
 from botorch_mambo.loop._planning import replication
 from botorch_mambo.loop._planning.common_seeds import with_common_seeds
 from botorch_mambo.loop._planning.design import further_along_diagonal, starting_design
 from botorch_mambo.loop._planning.distinct import without_repeats
 from botorch_mambo.loop._planning.fallbacks import device_advice
-from botorch_mambo.loop._planning.guide import Guide, View
+from botorch_mambo.loop._planning.searcher import Searcher, View
 
-_OPENING_BATCH = 4
+_OPENING_BATCH, _UNHURRIED_BATCH = 4, 8
+# A small grid is covered first if the budget allows, and a tiny one as far as it allows.
+_SMALL_GRID, _TINY_GRID = 64, 12
 
 
 class Planner:
     def __init__(self, ledger: Ledger, config: Config) -> None:
         self.ledger, self.config, self.space = ledger, config, config.space
-        self.guide = Guide(ledger, config)
+        self.searcher = Searcher(ledger, config)
 
     @cached_property
     def _design(self) -> np.ndarray:
@@ -56,13 +57,16 @@ class Planner:
         if opening := len(self._opening_steps(self.config.design_size, self.space)):
             return min(opening, _OPENING_BATCH)
         n = len(self.ledger.points)
-        return min(max(min(round_size(self.space.unit_dim), 1 + n // 10), n // 100), 100)
+        # A region that gains steadily needs its values soon. Otherwise the models change slowly.
+        search = self.searcher.search
+        unhurried = min(n // 20, _UNHURRIED_BATCH) * (search is not None and search.is_slow)
+        return min(max(min(round_size(self.space.unit_dim), 1 + n // 10), n // 100, unhurried), 100)
 
     def state(self) -> dict[str, np.ndarray] | None:
-        return self.guide.state()
+        return self.searcher.state()
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        self.guide.restore(arrays)
+        self.searcher.restore(arrays)
 
     @outside_inference_mode()
     def plan(self, q: int, space: Space) -> tuple[list[Step], tuple[float, float]]:
@@ -76,22 +80,27 @@ class Planner:
         steps, best = self._opening_steps(q, space), (np.nan, np.nan)
         left, q = self.remaining - sum(step.replications for step in steps), q - len(steps)
         if q and left and self._can_model():
-            view = self.guide.view()
-            self.guide.adopt(view)
-            view, best = (
-                view._replace(domain=confined(view.domain, ledger, space)),
-                view.ranking.best,
-            )
+            view = self.searcher.view(space)
+            self.searcher.adopt(view)
+            best = view.best
             steps += self._guided_steps(view, space, q, left, generator)
         elif q and left:
             unit = _random.uniform(generator, space.like, q, space.unit_dim)
             more = [Step(x, config.replications, INITIAL) for x in space.from_unit(unit)]
             steps += _within(more, left)
-        if config.deterministic:
-            steps = without_repeats(steps, ledger, space, generator)
+        if config.deterministic or self._has_untried_points(space):
+            steps = without_repeats(steps, ledger, space, config.replications, generator)
         if config.common_seeds:
             steps = with_common_seeds(steps, ledger, config.replications)
         return steps, best
+
+    def _has_untried_points(self, space: Space) -> bool:
+        """On a small grid, an untried point tells more than any repeat."""
+        config = self.config
+        most = min(_SMALL_GRID, max((config.budget or np.inf) / config.replications, _TINY_GRID))
+        if not config.preset.replicates_sparingly or config.floor or space.grid_size > most:
+            return False
+        return any(x not in self.ledger for batch in space.grid() for x in batch)
 
     def _can_model(self) -> bool:
         answered = {self.ledger.orders[call.order].point for call in self.ledger.calls[:1000]}
@@ -120,7 +129,7 @@ class Planner:
             is_repeated = i < repeated and not config.deterministic
             steps.append(Step(x, max(config.replications, 2 * is_repeated), INITIAL))
         has_room = len(steps) < q and self.remaining > 2 * config.design_size
-        if config.preset.starts_on_diagonal and has_room:
+        if config.preset.starts_on_diagonal and has_room and config.initial_step is None:
             further = further_along_diagonal(ledger, self.space)
             further = further[space.agrees_with_pins(further)]
             steps += [Step(x, config.replications, SEARCH) for x in further]
@@ -129,20 +138,24 @@ class Planner:
     def _guided_steps(
         self, view: View, space: Space, q: int, left: float, generator: Generator
     ) -> list[Step]:
-        ledger, config, ranking = self.ledger, self.config, view.ranking
+        ledger, config, ranked = self.ledger, self.config, view.points
 
         def new_points(count: int, open_calls: float, each: int) -> list[Step]:
-            unit = self.guide.propose(view, count, open_calls / each, generator)
+            unit = self.searcher.propose(view, space, count, open_calls / each, generator)
             return [Step(x, each, SEARCH) for x in space.from_unit(unit)]
 
         allowed = space.agrees_with_pins(ledger.matrix)
-        if not allowed[ranking.points].any():  # Nothing that may be repeated has a value yet.
+        if not allowed[ranked].any():  # Nothing that may be repeated has a value yet.
             return _within(new_points(int(min(q, left)), left, config.replications), left)
-        choosing, confirming = replication.closing_calls(config, ranking)
-        if not allowed[ranking.points[0]]:  # To measure another point would make it the answer.
+        choosing, confirming = replication.closing_calls(ledger, config, view)
+        # To measure another point than the leader would make it the answer.
+        if not allowed[ranked[0]] or self._has_untried_points(space):
             choosing = confirming = 0
         if left <= confirming:
-            return [Step(ledger.points[ranking.points[0]], int(left), CONFIRMATION)]
+            # Half is kept back under limits, in case the first half refutes the point.
+            is_first = bool(config.goal.limited) and left == confirming >= 4
+            point = ranked[replication.confirmed_place(ledger, view) or 0]
+            return [Step(ledger.points[point], int(left // 2 if is_first else left), CONFIRMATION)]
         open_calls = left - choosing - confirming
         affordable = max(0, open_calls // config.replications if open_calls < np.inf else q + 1)
         # The last new point is the centre, once all others have had their say.
@@ -166,14 +179,12 @@ class Planner:
     def _replications(self, view: View, q: int, spare: float, choosing: int) -> Counter[int]:
         """Up to `spare` calls by point: checks of doubtful values first, then OCBA's."""
         ledger, config, checks = self.ledger, self.config, []
-        if view.assessment is not None and config.allocation is not None:
-            checks = replication.points_to_check(ledger, view.seen, view.assessment)
+        if config.allocation is not None:
+            checks = replication.points_to_check(ledger, view)
             checks = checks[: int(min(spare, len(checks)))]
-        wanted = (
-            replication.routine_calls(ledger, config, view.ranking, q) if q else choosing // 3 + 1
-        )
+        wanted = replication.routine_calls(ledger, config, view, q) if q else choosing // 3 + 1
         calls = int(max(0, min(spare, wanted) - len(checks)))
-        return Counter(checks) + Counter(replication.share_out(ledger, config, view.ranking, calls))
+        return Counter(checks) + Counter(replication.share_out(ledger, config, view, calls))
 
 
 def _within(steps: list[Step], calls: float) -> list[Step]:

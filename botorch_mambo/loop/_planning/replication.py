@@ -2,32 +2,60 @@
 
 import math
 from collections import Counter
+from itertools import takewhile
 
 import numpy as np
 
 from botorch_mambo._arguments import as_floats
 from botorch_mambo.acquisition._allocation import allocate_equally, replication_floor
-from botorch_mambo.acquisition._search import Assessment
+from botorch_mambo.acquisition._region.constants import RECENT
+from botorch_mambo.acquisition._region.fit import to_array
 from botorch_mambo.loop._config import Config
-from botorch_mambo.loop._data.ledger import ALLOCATION, Ledger
-from botorch_mambo.loop._data.observations import Observations
-from botorch_mambo.loop._planning.ranking import Ranking
+from botorch_mambo.loop._data.ledger import ADDED, ALLOCATION, CONFIRMATION, Ledger
+from botorch_mambo.loop._planning.searcher import View
 
-_ROUTINE_SHARE = 0.015
+_ROUTINE_SHARE = 0.03
 _CHECKING_SHARE = 0.05
 _SURPRISING = 3.5
 _LEAST_FREEDOM = 5
 _DOUBTFUL = 0.1, 0.9
 _MAX_CLOSING_CALLS = 100
+_GROWTH_BETWEEN_CLOSINGS = 1.5
 
 
-def closing_calls(config: Config, ranking: Ranking) -> tuple[int, int]:
-    """The last calls of a budget: some to choose among the leaders, then some to measure one."""
-    is_exact = config.deterministic or ranking.is_noise_free
-    if config.budget is None or not config.preset.measures_answer or is_exact:
+def confirmations(ledger: Ledger) -> list[int]:
+    """The requests at the ledger's end that measure the answer."""
+    numbers = range(len(ledger.orders))[::-1]
+    return list(takewhile(lambda i: ledger.orders[i].stage == CONFIRMATION, numbers))
+
+
+def closing_calls(ledger: Ledger, config: Config, view: View) -> tuple[int, int]:
+    """The last calls of a budget: some to choose among the leaders, then some to measure one.
+
+    A run that is extended closes again only once it has grown by half.
+    """
+    if config.budget is None or not config.preset.measures_answer or view.is_noise_free:
         return 0, 0
     share = min(config.budget // 70, _MAX_CLOSING_CALLS)
-    return share * (config.allocation is not None), max(share, min(4, config.budget // 5))
+    measuring = max(share, min(4, config.budget // 5))
+    if ledger.count(CONFIRMATION):
+        made = sum(ledger.orders[i].replications for i in confirmations(ledger))
+        if made and ledger.remaining(config.budget) <= measuring - made:
+            return 0, measuring
+        since = takewhile(lambda order: order.stage != CONFIRMATION, reversed(ledger.orders))
+        closed = ledger.committed - sum(each.replications for each in since if each.stage != ADDED)
+        if config.budget < _GROWTH_BETWEEN_CLOSINGS * closed:
+            return 0, 0
+    return share * (config.allocation is not None), measuring
+
+
+def confirmed_place(ledger: Ledger, view: View) -> int | None:
+    """The place in the ranking of the point last measured, unless those calls refute it."""
+    (places,) = np.nonzero(view.points == ledger.orders[-1].point)
+    if ledger.orders[-1].stage != CONFIRMATION or not len(places):
+        return None
+    feasibility = view.ranking.feasibility
+    return int(places[0]) if feasibility[places[0]] >= feasibility[0] / 2 else None
 
 
 def floor_shortfall(ledger: Ledger, config: Config, new_points: int) -> tuple[np.ndarray, int]:
@@ -37,73 +65,75 @@ def floor_shortfall(ledger: Ledger, config: Config, new_points: int) -> tuple[np
     return np.maximum(floor - counts, 0), max(floor, config.replications)
 
 
-def routine_calls(ledger: Ledger, config: Config, ranking: Ranking, q: int) -> int:
+def routine_calls(ledger: Ledger, config: Config, view: View, q: int) -> int:
     """The replications, beyond the floor, that go with `q` new points."""
-    if config.allocation is None or not len(ranking.points):
+    if config.allocation is None or not len(view.ranking):
         return 0
     if not config.preset.replicates_sparingly:
         return q
     made = ledger.count(ALLOCATION)
-    if ranking.is_noise_free:
-        # Noise can be absent in one region only, so look again whenever the run doubles.
-        return int(made < math.log2(max(len(ledger.calls), 1) / 30))
+    if view.is_noise_free:
+        # Noise can be absent in one region only, so look again whenever the run has quadrupled.
+        return int(made < math.log(max(len(ledger.calls), 1) / 60, 4))
     return min(max(0, math.ceil(_ROUTINE_SHARE * ledger.committed) - made), 1 + q // 4)
 
 
-def points_to_check(ledger: Ledger, seen: Observations, assessment: Assessment) -> list[int]:
+def points_to_check(ledger: Ledger, view: View) -> list[int]:
     """Points whose values would mislead the search if they were flukes, most pressing first."""
-    (_, estimates, around), objective = assessment, seen.evidence.objective
-    counts, made = objective.counts, ledger.count(ALLOCATION)
-    allowed = _CHECKING_SHARE * ledger.committed + 2
-    if objective.is_noise_free and seen.glitch is None:
-        allowed = math.log2(max(len(ledger.calls), 30) / 15)
+    (seen, ranking, fit, _), dataset = view, view.seen.dataset
+    if fit is None or view.is_noise_free:
+        return []
+    objective, counts = dataset.objective, dataset.objective.counts
     rows: list[int] = []
     # Two values far apart: a third tells a glitch from noise.
     widest = int(objective.squares.argmax())
     if counts[widest] == 2 and objective.squares[widest] > 0.97 * objective.squares.sum() > 0:
         rows += [widest] * bool(objective.freedom.sum() > 2)
-    if made < allowed and len(estimates.rows):
-        if not objective.is_noise_free:
+    if ledger.count(ALLOCATION) < _CHECKING_SHARE * ledger.committed + 2 and len(ranking):
+        if not dataset.noise_free[0]:
             # While few repeats measure the noise, the leader's luck could pass for a real dip.
-            rows += [int(estimates.rows[0])] * (objective.noise().freedom < _LEAST_FREEDOM)
+            rows += [int(ranking.rows[0])] * (objective.pooled.freedom < _LEAST_FREEDOM)
+            # The noise changes as the region moves, and the width of its probes depends on it.
+            newest = round(max(fit.metric.dimension, RECENT, len(dataset) / 12))
+            if len(dataset) > newest and not objective.freedom[-newest:].any():
+                rows += [len(dataset) - newest + int(fit.distances[-newest:].argmin())]
             # A point elsewhere that seems to beat the leader.
-            seeming = estimates.rows[~estimates.near & (counts[estimates.rows] < 4)]
-            seeming = seeming[objective.means[seeming] <= estimates.means[0, 0]]
-            rows += seeming[
-                objective.means[seeming].argsort()[: not seen.evidence.limited]
-            ].tolist()
-        signed = around.surprises()
-        surprises = np.abs(signed) * (counts[around.rows] == 1)
-        surprises *= around.is_recent | (signed < 0)
-        rows += [int(around.rows[surprises.argmax()])] * bool(surprises.max() > _SURPRISING)
+            seeming = ranking.rows[~ranking.near & (counts[ranking.rows] < 4)]
+            seeming = seeming[objective.means[seeming] <= ranking.means[0, 0]]
+            rows += seeming[objective.means[seeming].argsort()[: not dataset.limited]].tolist()
+        residuals = to_array(fit.gp.alpha[:, 0] / fit.gp.precisions.sqrt())
+        sizes = np.abs(residuals) * (counts[fit.rows] == 1) * (fit.is_recent | (residuals < 0))
+        rows += [int(fit.rows[sizes.argmax()])] * bool(sizes.max() > _SURPRISING)
     ordered = ledger.ordered_counts()[seen.points]
-    settled = seen.evidence.eligible & (ordered == counts + seen.evidence.failures)
+    settled = dataset.eligible & (ordered == counts + dataset.failures)
     return [int(seen.points[row]) for row in dict.fromkeys(rows) if settled[row]]
 
 
-def share_out(ledger: Ledger, config: Config, ranking: Ranking, calls: int) -> dict[int, int]:
+def share_out(ledger: Ledger, config: Config, view: View, calls: int) -> dict[int, int]:
     """Extra replications by point."""
-    if not calls or not len(ranking.points):
+    ranking = view.ranking
+    if not calls or not len(ranking):
         return {}
-    if config.preset.replicates_sparingly and ranking.is_noise_free:
-        return {int(ranking.points[0]): calls}
+    if config.preset.replicates_sparingly and view.is_noise_free:
+        return {int(view.points[0]): calls}
     # A better point that may or may not meet the limits is worth settling.
-    open_cases = (_DOUBTFUL[0] < ranking.chances) & (ranking.chances < _DOUBTFUL[1])
+    open_cases = (_DOUBTFUL[0] < ranking.feasibility) & (ranking.feasibility < _DOUBTFUL[1])
     open_cases &= ranking.means[:, 0] <= ranking.means[0, 0]
     settling = (calls + ledger.count(ALLOCATION) % 2) // 2 * bool(open_cases.any())
-    shares = Counter(_allocated(ledger, config, ranking, calls - settling))
-    shares[int(ranking.points[(ranking.chances * open_cases).argmax()])] += settling
+    shares = Counter(_allocated(ledger, config, view, calls - settling))
+    shares[int(view.points[(ranking.feasibility * open_cases).argmax()])] += settling
     return +shares
 
 
-def _allocated(ledger: Ledger, config: Config, ranking: Ranking, calls: int) -> dict[int, int]:
+def _allocated(ledger: Ledger, config: Config, view: View, calls: int) -> dict[int, int]:
     if not calls:
         return {}
-    top = np.flatnonzero(ranking.chances >= ranking.chances[0] / 2)
-    top = top[: config.preset.contenders]
-    points, allocation = ranking.points[top], config.allocation or allocate_equally
-    counts = ledger.ordered_counts()[points]
-    means, variances = ranking.means[top, 0], ranking.variances[top]
+    ranking, preset = view.ranking, config.preset
+    top = np.flatnonzero(ranking.feasibility >= ranking.feasibility[0] / 2)[: preset.contenders]
+    points, allocation = view.points[top], config.allocation or allocate_equally
+    counts, means = ledger.ordered_counts()[points], ranking.means[top, 0]
+    variances = view.seen.dataset.objective.variances(ranking.noises[0], preset.robust_targets)
+    variances = variances[ranking.rows[top]]
     extra = as_floats("allocation", allocation(means, variances, counts, calls))
     if extra.shape != points.shape or extra.min() < 0 or (extra % 1).any() or extra.sum() != calls:
         raise ValueError(

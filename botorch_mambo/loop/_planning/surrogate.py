@@ -1,22 +1,24 @@
 """The aggregate behind the global search: refitted as the data grow, and updated in between."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from botorch.exceptions.warnings import BotorchWarning
-from torch import Tensor
 
 from botorch_mambo._random import derive_seed
 from botorch_mambo._readers.outcomes import Goal
+from botorch_mambo.acquisition._dataset import Output, rows_of_calls, unit_of
+from botorch_mambo.acquisition._outliers import PENALTY_GAP, ceiling_of
+from botorch_mambo.acquisition._region.start import penalised
 from botorch_mambo.loop._config import Config
-from botorch_mambo.loop._data.ledger import ADDED, INITIAL, Ledger
-from botorch_mambo.loop._data.observations import cleaned, unit_of
-from botorch_mambo.loop._data.targets import Summary, Warp
+from botorch_mambo.loop._data.ledger import Ledger
+from botorch_mambo.loop._data.observations import Observations, observe
 from botorch_mambo.loop._planning.fallbacks import NUMERICAL_FAILURES, fall_back
 from botorch_mambo.models import AggregatedEmbeddedGP
+from botorch_mambo.models._local import Warp
 from botorch_mambo.models._view import ModelView
 
 _UNTHINNED = 500
@@ -40,131 +42,136 @@ class Fit:
 
 
 class Surrogate:
-    """`fit` changes only in `keep`, so that looking at a result never alters a run."""
+    """`fit` changes only in `refresh`, so that looking at a result never alters a run."""
 
     def __init__(self, ledger: Ledger, config: Config) -> None:
         self._ledger, self._space, self._config = ledger, config.space, config
-        self._goal, self._seed = config.goal, config.seed
         self.fit: Fit | None = None
-        self._latest: Fit | None = None
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         state = dict(arrays)
         state.pop("tempering", None)  # Format 1 has it.
-        fit = self._unfitted(int(state.pop("calls")))
+        fit = self._unfitted(observe(self._ledger, self._config, int(state.pop("calls"))))
         fit.model.load_state_dict({key: torch.from_numpy(array) for key, array in state.items()})
         self.fit = fit
 
-    def _calls(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The point and the value to learn of each of the first calls."""
-        points, values = self._ledger.columns(slice(count))
-        if self._config.preset.robust_targets:
-            values, unit, _ = cleaned(points, values)
-            values = values * unit
-        if self._goal.limited:
-            values = _penalised(
-                values, self._ledger.metrics(self._goal.limited)[0][:count], self._goal
-            )
-        return points, values
+    def is_outgrown(self) -> bool:
+        """Whether so much is new that a fit is better made afresh."""
+        enough = min(len(self._ledger.calls) / 1.5, _UNTHINNED / 2)
+        return self.fit is None or (self._config.preset.refits_afresh and self.fit.calls < enough)
 
-    def _kept(self, points: np.ndarray) -> np.ndarray:
+    def refresh(self, seen: Observations) -> Fit:
+        """Refit, unless the fit is recent enough."""
+        old, every = self.fit, self._config.refit_every
+        if old is not None:
+            every = every or max(int(self._config.preset.refit_growth * old.calls), 1)
+            if seen.dataset.calls - old.calls < every:
+                return old
+        fit = self._unfitted(seen)
+        for start in [*([] if old is None or self.is_outgrown() else [old.model]), None]:
+            try:
+                fit.model.fit(warm_start=start, progress=False)
+                break
+            except NUMERICAL_FAILURES as error:
+                fallback = "fitting afresh" if start else "going on with untuned hyperparameters"
+                fall_back(error, "The model's fit", fallback)
+        self.fit = fit
+        if old is None:
+            _check_first_model(fit.model)
+        else:
+            # GPyTorch modules refer to themselves, so the factors would wait for a rare collection.
+            ModelView(old.model).release()
+        return fit
+
+    def updated(self, seen: Observations) -> AggregatedEmbeddedGP:
+        """The fit's model, conditioned on the calls made since."""
+        fit = self.fit
+        assert fit is not None
+        new = fit.calls + np.flatnonzero(self._kept(seen)[fit.calls :])
+        if not len(new):
+            return fit.model
+        X, output = self._warped(seen, self._values(seen), new, fit.warp)
+        y, noise = _targets(output, np.full(len(X), fit.pooled), fit.worst, fit.span)
+        # Until the next fit, a value beyond all that it saw counts as only a little worse.
+        y = np.minimum(y, fit.worst + fit.span)
+        Y, Yvar = (self._space.tensor(column[:, None]) for column in (-y, noise))
+        return ModelView(fit.model).with_data(self._space.to_unit(X), Y, Yvar)
+
+    def least_and_pooled(self, seen: Observations) -> tuple[float, float]:
+        """The lowest sample mean so far and the variance of a call, on the fit's scale."""
+        assert self.fit is not None
+        output = Output.of(seen.dataset.call_rows, self.fit.warp.linear(self._values(seen)))
+        return float(np.nanmin(output.means)), output.pooled.variance
+
+    def _values(self, seen: Observations) -> np.ndarray:
+        """The value to learn of each call."""
+        goal, values = self._config.goal, seen.values * seen.dataset.unit
+        if not goal.limited:
+            return values
+        return _penalised(values, self._ledger.metrics(goal.limited)[0][: len(values)], goal)
+
+    def _kept(self, seen: Observations) -> np.ndarray:
         """A long search says much the same again and again, so ever fewer of its points count."""
-        if not self._config.preset.thins_data or len(points) <= _UNTHINNED:
-            return np.ones(len(points), dtype=bool)
-        given = self._ledger.in_stages(ADDED, INITIAL)[: len(points)]
-        age = np.cumsum(~np.isin(np.arange(points.max() + 1), points[given]))[points]
+        rows, given = seen.dataset.call_rows, seen.spread_out
+        if not self._config.preset.thins_data or len(rows) <= _UNTHINNED:
+            return np.ones(len(rows), dtype=bool)
+        age = np.cumsum(~np.isin(np.arange(len(seen.points)), rows[given]))[rows]
         return given | (age % np.ceil(np.maximum(age / _UNTHINNED, 1) ** 1.5) == 0)
 
-    def _unfitted(self, calls: int) -> Fit:
-        robust, tensor = self._config.preset.robust_targets, self._space.tensor
-        points, values = self._calls(calls)
-        valid, spread_out = ~np.isnan(values), self._ledger.in_stages(ADDED, INITIAL)[:calls]
-        warp = Warp.of(values[valid], values[valid & spread_out], bends=robust)
-        kept = self._kept(points) | (values == np.nanmin(values))
-        summary = warp.bent(Summary.of(points[kept], warp(values[kept])))
-        worst = float(np.nanmax(summary.means))
-        span = worst - float(np.nanmin(summary.means))
+    def _warped(
+        self, seen: Observations, values: np.ndarray, calls: np.ndarray, warp: Warp
+    ) -> tuple[np.ndarray, Output]:
+        """The points of some calls, and their statistics. Calls are averaged, and then bent."""
+        rows = seen.dataset.call_rows[calls]
+        first, own_rows = rows_of_calls(rows)
+        output = Output.of(own_rows, warp.linear(values[calls]))
+        squares = output.squares / np.square(
+            1 + np.nan_to_num(output.means).clip(0) / warp.softness
+        )
+        output = replace(output, means=warp.bend(output.means), squares=squares)
+        return self._ledger.rows(seen.points[rows[first]]), output
+
+    def _unfitted(self, seen: Observations) -> Fit:
+        config, tensor, values = self._config, self._space.tensor, self._values(seen)
+        robust, calls = config.preset.robust_targets, seen.dataset.calls
+        warp = _warp_of(values, seen.spread_out, softness=1.0 if robust else np.inf)
+        kept = np.flatnonzero(self._kept(seen) | (values == np.nanmin(values)))
+        X, output = self._warped(seen, values, kept, warp)
+        worst, pooled = float(np.nanmax(output.means)), output.pooled.variance
+        span = worst - float(np.nanmin(output.means))
         if not span:  # Failures must still look worse than the one value seen.
             worst, span = worst + 1, 1.0
-        y, noise = summary.rows(summary.variances(shrink=robust), worst, span)
-        X = self._ledger.rows(summary.points)
+        y, noise = _targets(output, output.variances(pooled, shrink=robust), worst, span)
         noise = noise + ~self._space.fits_cube(X) * y.var()
         model = AggregatedEmbeddedGP(
             self._space.to_unit(X),
             tensor(-y[:, None]),
-            tensor(noise[:, None]) if robust or summary.freedom.any() else None,
+            tensor(noise[:, None]) if robust or output.freedom.any() else None,
             outcome_transform=None,
-            preset=self._config.preset.name,
-            seed=derive_seed(self._seed, 0, calls),
-            **self._config.model_options,
+            preset=config.preset.name,
+            seed=derive_seed(config.seed, 0, calls),
+            **config.model_options,
         )
-        return Fit(model, calls, warp, summary.pooled, worst, span)
+        return Fit(model, calls, warp, pooled, worst, span)
 
-    def _is_stale(self, fit: Fit) -> bool:
-        every = self._config.refit_every
-        if every is None:
-            every = int(self._config.preset.refit_growth * fit.calls)
-        return len(self._ledger.calls) - fit.calls >= max(every, 1)
 
-    def current(self) -> Fit:
-        """The kept fit if it is recent enough, else a new one."""
-        if self.fit is not None and not self._is_stale(self.fit):
-            return self.fit
-        calls = len(self._ledger.calls)
-        if self._latest is None or self._latest.calls != calls:
-            self._latest = self._refit(calls)
-        return self._latest
+def _warp_of(values: np.ndarray, spread_out: np.ndarray, softness: float) -> Warp:
+    """From the median of the calls that the search did not choose, in units of the best's lead."""
+    ceiling = ceiling_of(values, spread_out)
+    sound, reference = values[values <= ceiling], values[spread_out & (values <= ceiling)]
+    median, span = float(np.median(reference if len(reference) >= 5 else sound)), np.ptp(sound)
+    unit = max(median - sound.min(), 0.1 * span * (sound / span).std()) if span else 0
+    limit = ceiling if ceiling < np.nanmax(values) else ceiling + PENALTY_GAP * span
+    return Warp(median, unit or abs(median) or 1.0, softness, limit if unit else np.inf)
 
-    def _refit(self, calls: int) -> Fit:
-        fit = self._unfitted(calls)
-        warm = [self.fit.model] if self.fit and not self._is_outgrown(self.fit) else []
-        for start in [*warm, None]:
-            try:
-                fit.model.fit(warm_start=start, progress=False)
-                return fit
-            except NUMERICAL_FAILURES as error:
-                fallback = "fitting afresh" if start else "going on with untuned hyperparameters"
-                fall_back(error, "The model's fit", fallback)
-        return fit
 
-    def keep(self, fit: Fit) -> None:
-        old, self.fit = self.fit, fit
-        if old is None:
-            _check_first_model(fit.model)
-        elif old is not fit:
-            # GPyTorch modules refer to themselves, so the factors would wait for a rare collection.
-            ModelView(old.model).release()
-
-    def sensitivity(self) -> Tensor:
-        """How much each input matters. Without the global search, few fits are needed for this."""
-        if self.fit is None or (self._is_outgrown(self.fit) and self._is_stale(self.fit)):
-            self.keep(self.current())
-        assert self.fit is not None
-        return ModelView(self.fit.model).sensitivity()
-
-    def _is_outgrown(self, fit: Fit) -> bool:
-        """Whether so much is new that a fit is better made afresh."""
-        enough = min(len(self._ledger.calls) / 1.5, _UNTHINNED / 2)
-        return self._config.preset.refits_afresh and fit.calls < enough
-
-    def summary(self, fit: Fit) -> Summary:
-        """Of all calls so far, on the fit's scale."""
-        points, values = self._calls(len(self._ledger.calls))
-        return Summary.of(points, fit.warp(values))
-
-    def updated(self, fit: Fit) -> AggregatedEmbeddedGP:
-        """The fit's model, conditioned on the calls made since."""
-        points, values = self._calls(len(self._ledger.calls))
-        new = fit.calls + np.flatnonzero(self._kept(points)[fit.calls :])
-        if not len(new):
-            return fit.model
-        summary = fit.warp.bent(Summary.of(points[new], fit.warp(values[new])))
-        y, noise = summary.rows(np.full(len(summary.points), fit.pooled), fit.worst, fit.span)
-        # Until the next fit, a value beyond all that it saw counts as only a little worse.
-        y = np.minimum(y, fit.worst + fit.span)
-        X = self._space.to_unit(self._ledger.rows(summary.points))
-        Y, Yvar = (self._space.tensor(column[:, None]) for column in (-y, noise))
-        return ModelView(fit.model).with_data(X, Y, Yvar)
+def _targets(
+    output: Output, variances: np.ndarray, worst: float, span: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values and their variances. A failed point is a doubtful observation of the worst value."""
+    failed = output.counts == 0
+    noise = np.where(failed, (span / 4) ** 2, variances / np.maximum(output.counts, 1))
+    return np.where(failed, worst, output.means), noise
 
 
 def _penalised(values: np.ndarray, metrics: np.ndarray, goal: Goal) -> np.ndarray:
@@ -176,7 +183,7 @@ def _penalised(values: np.ndarray, metrics: np.ndarray, goal: Goal) -> np.ndarra
         return unit * float((first / unit).std()) if len(first) > 1 and np.ptp(first) else 1.0
 
     beyond = np.nan_to_num(np.maximum(goal.low - metrics, metrics - goal.high)).clip(0)
-    return values + 3 * spread(values) * np.log1p(beyond @ [1 / spread(m) for m in metrics.T])
+    return penalised(values, spread(values), beyond / [spread(m) for m in metrics.T])
 
 
 def _check_first_model(model: AggregatedEmbeddedGP) -> None:

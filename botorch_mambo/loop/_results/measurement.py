@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from botorch_mambo.acquisition._estimates import SELECTION
-from botorch_mambo.acquisition._evidence import Noise
-from botorch_mambo.loop._data.ledger import CONFIRMATION, Ledger
-from botorch_mambo.loop._data.observations import in_units
-from botorch_mambo.loop._data.targets import BORROWED_FREEDOM
-from botorch_mambo.loop._planning.guide import View
+from botorch_mambo.acquisition._dataset import BORROWED_FREEDOM, Noise
+from botorch_mambo.acquisition._outliers import in_units
+from botorch_mambo.acquisition._ranking import SELECTION
+from botorch_mambo.acquisition._region.fit import LocalFit, to_array
+from botorch_mambo.loop._data.ledger import Ledger
+from botorch_mambo.loop._planning.replication import confirmations, confirmed_place
+from botorch_mambo.loop._planning.searcher import View
 
 _AMPLE_FREEDOM = 40
 _UNKNOWN = Noise(0, 0)
@@ -32,10 +33,11 @@ class Answer(NamedTuple):
 
 def find_answer(ledger: Ledger, view: View) -> Answer:
     """The point that was measured afresh, whose values its choice cannot flatter, or the leader."""
-    table, ranked, last = ledger.table, view.ranking.points, ledger.orders[-1]
-    closing = (table.order == len(ledger.orders) - 1) & ~np.isnan(table.value)
-    if last.stage == CONFIRMATION and closing.sum() >= 2 and last.point in ranked:
-        return Answer(last.point, int((ranked == last.point).argmax()), closing, True)
+    table, ranked = ledger.table, view.points
+    if (place := confirmed_place(ledger, view)) is not None:
+        closing = np.isin(table.order, confirmations(ledger)) & (table.point == ranked[place])
+        if (closing := closing & ~np.isnan(table.value)).sum() >= 2:
+            return Answer(int(ranked[place]), place, closing, True)
     return Answer(int(ranked[0]), 0, table.point == ranked[0], False)
 
 
@@ -58,30 +60,28 @@ def sample_estimate(values: np.ndarray, sems: np.ndarray, around: Noise = _UNKNO
 
 
 def objective_at(answer: Answer, ledger: Ledger, view: View) -> Estimate:
-    table, ranking, seen = ledger.table, view.ranking, view.seen
-    calls, unit = answer.calls.copy(), seen.unit
+    table, seen = ledger.table, view.seen
+    calls, unit = answer.calls.copy(), seen.dataset.unit
     if seen.glitch is not None and seen.glitch.excess < 0:
         calls[seen.glitch.call] = False
     values, sems = (in_units(column[calls], unit) for column in (table.value, table.sem))
-    if view.assessment is None or ledger.is_exact:
+    if view.fit is None or ledger.is_exact:
         mean, sem = sample_estimate(values, sems)
-        return Estimate(unit * mean, ranking.best[1] if np.isnan(sems).any() else unit * sem)
-    noise = _noise_at_answer(view)
+        return Estimate(unit * mean, view.best[1] if np.isnan(sems).any() else unit * sem)
+    noise = _noise_at_answer(view, view.fit)
     mean, sem = sample_estimate(values, sems, noise)
-    if seen.evidence.objective.is_noise_free and not noise.variance:
+    if seen.dataset.noise_free[0] and not noise.variance:
         sem = 0.0
     elif not answer.is_fresh:
-        mean, sem = _leader(view, len(values), noise)
+        mean, sem = _leader(view, view.fit, len(values), noise)
     return Estimate(unit * mean, unit * sem)
 
 
-def _leader(view: View, count: int, noise: Noise) -> Estimate:
-    assert view.assessment is not None
+def _leader(view: View, fit: LocalFit, count: int, noise: Noise) -> Estimate:
     mean, sem = view.ranking.means[0, 0], view.ranking.sems[0, 0]
     least = (noise.variance / (count + BORROWED_FREEDOM)) ** 0.5
     if count == 1:  # A dip that no repeat has borne out may be luck.
-        around, row = view.assessment.around, view.assessment.estimates.rows[0]
-        dip = (around.expected()[around.rows == row] - mean).max(initial=0)
+        dip = (_predicted(fit)[fit.rows == view.ranking.rows[0]] - mean).max(initial=0)
         least = max(least, _unproven(noise.freedom) * dip / 2)
     return Estimate(float(mean), float(SELECTION * max(sem, least)))
 
@@ -90,20 +90,32 @@ def _unproven(freedom: float) -> float:
     return max(0, 1 - freedom / _AMPLE_FREEDOM)
 
 
-def _noise_at_answer(view: View) -> Noise:
+def _predicted(fit: LocalFit) -> np.ndarray:
+    """The objective at each row, as the other rows predict it."""
+    return fit.warp.invert(to_array((fit.gp.rows.Y - fit.gp.leave_one_out_residuals)[:, 0]))
+
+
+def _scatter(fit: LocalFit) -> float:
+    """The mean square by which the objective's values miss its GP at the better rows."""
+    values, predicted = fit.dataset.objective.means[fit.rows], _predicted(fit)
+    fitted, sound = fit.warp.invert(to_array(fit.gp.fitted[:, 0])), values <= fit.dataset.ceiling
+    good = predicted <= np.quantile(fitted[fit.is_recent], 0.75)
+    # A little further out the GP allows for more error, which can hide a rare loss.
+    fair = predicted <= np.quantile(values[sound] if sound.any() else 0, 0.75)
+    residuals = (values - fitted)[sound & (good | (fair & (fit.distances[fit.rows] < 5)))]
+    return float(np.square(residuals).sum() / max(len(residuals), 1))
+
+
+def _noise_at_answer(view: View, fit: LocalFit) -> Noise:
     """The noise near the answer, with what may hide behind repeats that happened to agree."""
-    assert view.assessment is not None
-    objective, glitch = view.seen.evidence.objective, view.seen.glitch
-    variance, freedom = view.assessment.estimates.variances[0], objective.noise().freedom
-    if not objective.is_noise_free:  # A few repeats can miss losses that single calls have shown.
-        variance = max(variance, _unproven(freedom) * view.assessment.around.scatter())
+    dataset, glitch = view.seen.dataset, view.seen.glitch
+    objective, variance, freedom = dataset.objective, view.ranking.noises[0], dataset.noises[0][1]
+    if not dataset.noise_free[0]:  # A few repeats can miss losses that single calls have shown.
+        variance = max(variance, _unproven(freedom) * _scatter(fit))
+        if objective.has_ties and len(objective.levels) > 1:
+            variance = max(variance, np.diff(objective.levels).min() ** 2 / (freedom + 2))
     if glitch is not None and glitch.excess > 0:  # It may have been a rare loss.
-        variance += glitch.excess**2 / view.seen.evidence.calls
-    if objective.has_ties and not objective.is_noise_free:
-        levels = np.unique(np.concatenate([objective.lowest, objective.highest]))
-        levels = levels[np.isfinite(levels)]
-        if len(levels) > 1:
-            variance = max(variance, np.diff(levels).min() ** 2 / (freedom + 2))
+        variance += glitch.excess**2 / dataset.calls
     return Noise(float(variance), max(freedom, 1))
 
 
@@ -117,14 +129,12 @@ def metrics_at(
         estimate = sample_estimate(own, own_sems)
         if name in limited:
             i = limited.index(name)
-            noise = view.seen.evidence.limited[i].noise()
-            if view.assessment is not None:
-                noise = Noise(view.assessment.estimates.variances[i + 1], noise.freedom)
+            noise = Noise(view.ranking.noises[i + 1], view.seen.dataset.noises[i + 1].freedom)
             estimate = sample_estimate(own, own_sems, noise)
             mean, sem = (
                 table[answer.place, i + 1] for table in (view.ranking.means, view.ranking.sems)
             )
-            if view.assessment is not None and not estimate.sem <= SELECTION * sem:
+            if view.fit is not None and not estimate.sem <= SELECTION * sem:
                 estimate = Estimate(float(mean), float(SELECTION * sem))
         if not np.isnan(estimate.mean):
             estimates[name] = estimate

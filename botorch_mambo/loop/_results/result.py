@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_mambo._readers.points import read_points
@@ -57,6 +58,15 @@ class Result:
     failure_rate: float = field(default=0.0, kw_only=True)
     _box: Box = field(kw_only=True)
     _make_model: Callable[[], AggregatedEmbeddedGP] = field(kw_only=True)
+    _make_local_model: Callable[[], Model] = field(kw_only=True)
+
+    @cached_property
+    def local_model(self) -> Model:
+        """The GP of the trust region about `x`, with the columns and units of `model`.
+
+        Near `x` it is the more accurate of the two. Far from `x` it knows little.
+        """
+        return self._make_local_model()
 
     @cached_property
     def model(self) -> AggregatedEmbeddedGP:

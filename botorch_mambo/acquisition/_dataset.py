@@ -1,0 +1,252 @@
+"""The one table of observations: a row for each point, with the statistics of its calls."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+BORROWED_FREEDOM = 6  # A few values of a point's own count for little beside the noise around it.
+_SEM_FREEDOM = 8  # A given sem counts as this many repeats.
+_SELF_SUFFICIENT = 10  # the repeats from which a point's own variance is used
+_PROOF_AMONG_TIES = 20  # Twenty equal tosses rule out a chance of 14% or more, at the 5% level.
+_NEIGHBOURS = 6
+_BORROWED_CALLS = 4
+_MOST_NEIGHBOURS_SEARCHED = 2000
+_FLAKY = 0.3  # the excess over the safest points' failure rate
+
+
+def unit_of(values: np.ndarray) -> float:
+    """A power of two near the values' spread, so that their squares neither vanish nor overflow."""
+    values = values[~np.isnan(values)]
+    gaps = np.abs(values / 2 - values[:1] / 2)
+    gaps = gaps[gaps > 0][:8]  # Later values leave it as it is.
+    if not len(gaps):
+        return 1.0
+    return float(2.0 ** np.floor(np.log2(np.quantile(gaps, 0.25, method="lower"))))
+
+
+def rows_of_calls(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From a label for each call's point: each row's first call, and each call's row."""
+    _, first, inverse = np.unique(points, return_index=True, return_inverse=True)
+    return np.sort(first), first.argsort().argsort()[inverse]
+
+
+class Noise(NamedTuple):
+    """The variance of one call, and the degrees of freedom behind it."""
+
+    variance: float
+    freedom: float
+
+    @property
+    def most(self) -> float:
+        """The largest variance that the repeats leave plausible."""
+        return self.variance * (2 + 8 / self.freedom**0.5) if self.freedom else np.inf
+
+
+@dataclass(frozen=True)
+class Output:
+    """One output's statistics, with an entry for each row. Failed calls are left out.
+
+    Attributes:
+        means: NaN where every call failed.
+        squares, freedom: What a point's repeats and sems say of the variance of one call.
+        known: The variance of the mean where the point alone tells it well, and else 0.
+        lowest, highest: The extreme values.
+    """
+
+    counts: np.ndarray
+    means: np.ndarray
+    squares: np.ndarray
+    freedom: np.ndarray
+    known: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray, values: np.ndarray, sems: np.ndarray | None = None) -> "Output":
+        """From each call's row, value and sem. NaN marks a failed call, or a sem not given."""
+        n, valid = int(rows.max(initial=-1)) + 1, ~np.isnan(values)
+        sems = np.full(len(values), np.nan) if sems is None else sems
+        rows, values, sems = rows[valid], values[valid], sems[valid]
+        # Measured from one of the point's own values, equal values have exactly no spread.
+        origin, counts = np.full(n, np.nan), np.bincount(rows, minlength=n)
+        origin[rows] = values
+        means = origin + np.bincount(rows, values - origin[rows], n) / np.maximum(counts, 1)
+        told = ~np.isnan(sems)
+        given = np.bincount(rows[told], minlength=n)
+        squares = np.bincount(rows, (values - means[rows]) ** 2, n)
+        squares = squares + _SEM_FREEDOM * np.bincount(rows[told], sems[told] ** 2, n)
+        freedom = np.maximum(counts - 1, 0) + _SEM_FREEDOM * given
+        # The variance of a few skewed values is lowest where their mean is luckiest.
+        trusted = (given > 0) | (counts >= _SELF_SUFFICIENT)
+        known = np.where(trusted, squares / np.maximum(freedom * counts, 1), 0)
+        lowest, highest = np.full(n, np.inf), np.full(n, -np.inf)
+        np.minimum.at(lowest, rows, values)
+        np.maximum.at(highest, rows, values)
+        return cls(counts, means, squares, freedom, known, lowest, highest)
+
+    def doubting(self, rows: np.ndarray) -> "Output":
+        """With the rows in this mask about as uncertain as the values are varied."""
+        if not rows.any() or not self.counts.any():
+            return self
+        return replace(self, known=self.known + rows * np.nanvar(self.means))
+
+    @property
+    def pooled(self) -> Noise:
+        freedom = float(self.freedom.sum())
+        return Noise(float(self.squares.sum()) / max(freedom, 1), freedom)
+
+    def variances(self, pooled: float, shrink: bool = True) -> np.ndarray:
+        """Of one call at each point: shrunk toward `pooled`, or that only where it has no own."""
+        prior = BORROWED_FREEDOM if shrink else self.freedom == 0
+        return (self.squares + prior * pooled) / (self.freedom + prior)
+
+    def noise_at_best(self, levels: np.ndarray) -> Noise:
+        """The likeliest `a` in a variance of `a + b h²`, at a height `h` above the least level.
+
+        Noise often grows with the objective, and the first repeats are made far from the optimum.
+        """
+        rows = np.flatnonzero((self.freedom > 0) & np.isfinite(levels))
+        squares, freedom = self.squares[rows], self.freedom[rows]
+        if not squares.any():
+            return self.pooled
+        heights = levels[rows] - levels[rows].min()
+        doublings = np.unique(heights[heights > 0])
+        doublings = np.append(np.inf, doublings[:: 1 + len(doublings) // 32])
+        shapes = 1 + np.square((heights / doublings[:, None]).clip(max=1e100))
+        variances = (squares / shapes).sum(1) / freedom.sum()
+        # Akaike's price for the second parameter is 2.
+        losses = freedom.sum() * np.log(variances + 1e-300) + np.log(shapes) @ freedom
+        best = np.argmin(losses + 2 * np.isfinite(doublings))
+        return Noise(float(variances[best]), float(freedom.sum()))
+
+    @cached_property
+    def has_ties(self) -> bool:
+        """Whether different points often give one value, as counts and 0/1 outcomes do."""
+        means = self.means[self.counts > 0]
+        return len(np.unique(means)) < 0.8 * len(means)
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        """The distinct values of single calls, as far as the extremes show them."""
+        return np.unique([self.lowest[self.counts > 0], self.highest[self.counts > 0]])
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Lower values of the objective are better.
+
+    Attributes:
+        X: The points, in the unit cube and in float64, in the order of their first calls.
+        eligible: Which points have a value and may be the answer.
+        failures: The failed calls at each point.
+        outputs: The objective, then those under outcome constraints.
+        limits: `2 x k`: the ends of those constraints.
+        call_rows: The row of each call, in the order of their arrival.
+        call_seeds: Each call's common seed, or -1 if it had its own or failed.
+        unit: Of the objective. Only the first few values change it.
+        ceiling: Higher values of the objective are penalties.
+        deterministic: The user has said that there is no noise.
+    """
+
+    X: Tensor
+    eligible: np.ndarray
+    failures: np.ndarray
+    outputs: list[Output]
+    limits: np.ndarray
+    call_rows: np.ndarray
+    call_seeds: np.ndarray
+    unit: float = 1.0
+    ceiling: float = np.inf
+    deterministic: bool = False
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    @property
+    def objective(self) -> Output:
+        return self.outputs[0]
+
+    @property
+    def limited(self) -> list[Output]:
+        return self.outputs[1:]
+
+    @property
+    def calls(self) -> int:
+        return len(self.call_rows)
+
+    @cached_property
+    def noise_free(self) -> np.ndarray:
+        """For each output. Repeats that agree prove little where values can agree by chance."""
+
+        def is_proven(output: Output) -> bool:
+            variance, freedom = output.pooled
+            is_rounding = variance**0.5 <= 1e-10 * unit_of(output.means)
+            return is_rounding and freedom >= (_PROOF_AMONG_TIES if output.has_ties else 2)
+
+        return np.array([self.deterministic or is_proven(output) for output in self.outputs])
+
+    @cached_property
+    def noises(self) -> list[Noise]:
+        """The one estimate of each output's noise, where the objective is best."""
+        noises = [output.noise_at_best(self.objective.lowest) for output in self.outputs]
+        for i, (output, ends) in enumerate(zip(self.limited, self.limits.T, strict=True), 1):
+            if not self.noise_free[i]:
+                noises[i] = noises[i]._replace(
+                    variance=max(noises[i].variance, _variance_at_limit(output, ends))
+                )
+        return noises
+
+    def violations(self, means: np.ndarray) -> np.ndarray:
+        """By how much `... x k` means break each limit; NaN where they are missing."""
+        return np.maximum(self.limits[0] - means, means - self.limits[1]).clip(0)
+
+    @cached_property
+    def fails_by_chance(self) -> bool:
+        return bool(((self.failures > 0) & self.eligible).any())
+
+    @cached_property
+    def is_flaky(self) -> np.ndarray:
+        """Which points fail far more often than the safest do, judged with their neighbours.
+
+        One success proves a point sound only while no point has both failed and succeeded.
+        """
+        failures, calls = self.failures, self.failures + self.objective.counts
+        if not self.fails_by_chance:
+            return np.zeros(len(calls), dtype=bool)
+        stride = 1 + len(calls) // _MOST_NEIGHBOURS_SEARCHED
+        distances = torch.cdist(self.X, self.X[::stride])
+        distances[::stride].fill_diagonal_(torch.inf)  # No point is its own neighbour.
+        count = min(_NEIGHBOURS, distances.shape[1] - 1)
+        nearest = stride * distances.topk(count, largest=False).indices.cpu().numpy()
+        around = failures[nearest].sum(1) / np.maximum(calls[nearest].sum(1), 1)
+        risks = (failures + _BORROWED_CALLS * around) / (calls + _BORROWED_CALLS)
+        return risks > np.quantile(risks[self.eligible], 0.1) + _FLAKY
+
+    def seed_shares(self, rows: np.ndarray) -> np.ndarray:
+        """For each of `rows`, the share of its calls that had each common seed."""
+        place = np.full(len(self.X), -1)
+        place[rows] = np.arange(len(rows))
+        chosen = (self.call_seeds >= 0) & (place[self.call_rows] >= 0)
+        seeds, column = np.unique(self.call_seeds[chosen], return_inverse=True)
+        shares = np.zeros((len(rows), len(seeds)))
+        np.add.at(shares, (place[self.call_rows[chosen]], column), 1)
+        return shares / np.maximum(self.objective.counts[rows], 1)[:, None]
+
+
+def _variance_at_limit(output: Output, ends: np.ndarray) -> float:
+    """The least variance of an event or a count whose mean lay on the limit.
+
+    Equal repeats of a rare event show no noise, but they must refute a mean on the limit.
+    """
+    levels = output.levels
+    if not (output.has_ties or len(levels) <= 2):
+        return 0.0
+    if np.isin(levels, (0, 1)).all():
+        levels = np.array([0.0, 1.0])
+    inner = ends[(levels[0] < ends) & (ends < levels[-1])]
+    above = np.searchsorted(levels, inner)
+    return float(((inner - levels[above - 1]) * (levels[above] - inner)).max(initial=0))

@@ -1,0 +1,53 @@
+"""Where the search may go."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Tangents(NamedTuple):
+    """Constraints near a point: `excess + normals @ offset` must be zero or less."""
+
+    normals: Tensor
+    excess: Tensor
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The unit cube, as far as it can be evaluated. Tensors here are in float64.
+
+    Attributes:
+        steps: For each column, the distance between its values; 0 if it is continuous.
+        choices: The columns of each one-hot input.
+        pinned: The columns that `snap` holds at given values.
+        snap: Moves points to near ones that can be evaluated.
+        is_new: Says of each point whether it was never asked for.
+        tangents: The constraints at a point, if there are any.
+        resolution: The least offset that the user's dtype and bounds can show.
+    """
+
+    steps: Tensor
+    choices: list[Tensor]
+    pinned: Tensor
+    snap: Callable[[Tensor], Tensor]
+    is_new: Callable[[Tensor], Tensor]
+    tangents: Callable[[Tensor], Tangents] | None = None
+    resolution: Tensor | float = 0.0
+
+    @property
+    def least_deviations(self) -> Tensor:
+        """Half of all probes change some discrete input, as in CMA-ES with margin."""
+        variances = self.steps.square()
+        for columns in self.choices:
+            variances[columns] = 2 / len(columns)  # A switch changes two of its columns.
+        inputs = int(self.steps.count_nonzero()) - sum(len(each) - 1 for each in self.choices)
+        return (variances / (2 * max(inputs, 1))).sqrt().clamp_min(self.resolution)
+
+
+def repeats(points: Tensor, earlier: Tensor) -> Tensor:
+    """Which points equal one of those before them, or one of the `earlier` ones."""
+    same = torch.cdist(points, torch.cat([earlier, points]), p=1) == 0
+    return same.tril(len(earlier) - 1).any(1)

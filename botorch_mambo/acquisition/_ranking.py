@@ -1,0 +1,138 @@
+"""The one ranking: the best estimate of every output at the points that could be the answer."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.special import ndtr
+
+from botorch_mambo.acquisition._dataset import Dataset
+from botorch_mambo.acquisition._region.constants import NEAR
+from botorch_mambo.acquisition._region.fit import LocalFit, to_array
+
+SELECTION = 1.5  # A model's error is larger at the point that the model chose.
+_MOST_JUDGED = 120
+_SAFE = 0.95
+
+
+def probability_within(limits: np.ndarray, means: np.ndarray, sems: np.ndarray) -> np.ndarray:
+    """That all of the `... x k` means lie within the `2 x k` limits."""
+    with np.errstate(over="ignore"):
+        low, high = ((end - means) / np.maximum(sems, 1e-300) for end in limits)
+    exact = (limits[0] <= means) & (means <= limits[1])
+    return np.nan_to_num(np.where(sems > 0, ndtr(high) - ndtr(low), exact)).prod(-1)
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """Rows of the dataset, best first.
+
+    Attributes:
+        means, sems: `rows x outputs`.
+        feasibility: The probability that the outcome constraints hold.
+        near: Which rows the local model had a say on. Others are judged by their own values.
+        noises: Of one call of each output near the best point.
+    """
+
+    rows: np.ndarray
+    means: np.ndarray
+    sems: np.ndarray
+    feasibility: np.ndarray
+    near: np.ndarray
+    noises: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def at(self, places: np.ndarray) -> "Ranking":
+        columns = ("rows", "means", "sems", "feasibility", "near")
+        return replace(self, **{name: getattr(self, name)[places] for name in columns})
+
+
+def rank_by_sample_mean(dataset: Dataset) -> Ranking:
+    """The paper's ranking. Points whose sample means meet the limits come first."""
+    rows, outputs = np.flatnonzero(dataset.eligible), dataset.outputs
+    noises = np.array([output.pooled.variance for output in outputs])
+    means = np.stack([output.means[rows] for output in outputs], 1)
+    counts = np.stack([output.counts[rows] for output in outputs], 1)
+    variances = np.tile(noises, (len(rows), 1))
+    variances[:, 0] = dataset.objective.variances(noises[0], shrink=False)[rows]
+    if not (dataset.objective.freedom.any() or dataset.deterministic):
+        variances[:, 0] = np.nan
+    sems = np.sqrt(variances / np.maximum(counts, 1))
+    feasibility = probability_within(dataset.limits, means[:, 1:], sems[:, 1:])
+    ranking = Ranking(rows, means, sems, feasibility, np.zeros(len(rows), dtype=bool), noises)
+    violation = np.nan_to_num(dataset.violations(means[:, 1:]), nan=np.inf).sum(1)
+    return ranking.at(np.lexsort([means[:, 0], violation]))
+
+
+def rank_by_model(fit: LocalFit) -> Ranking:
+    """Points that mostly work, then those likely to meet the limits, then the surely low."""
+    dataset, noises = fit.dataset, _noises(fit)
+    rows, outputs = np.flatnonzero(dataset.eligible), dataset.outputs
+    means = np.stack([output.means[rows] for output in outputs], 1)
+    errors = [
+        np.maximum(noise / np.maximum(output.counts[rows], 1), output.known[rows])
+        for output, noise in zip(outputs, noises, strict=True)
+    ]
+    sems = np.sqrt(np.stack(errors, 1))
+    # The lowest of many noisy means owes about this many standard errors to luck.
+    means[:, 0] += np.sqrt(2 * np.log(len(rows) + 1)) * sems[:, 0]
+    if not dataset.noise_free.all() and len(places := _worth_judging(fit)):
+        judged, exact = np.searchsorted(rows, fit.rows[places]), dataset.noise_free
+        modelled, modelled_sems = _estimates(fit, places)
+        means[judged] = np.where(exact, means[judged], modelled)
+        sems[judged] = np.where(exact, 0, modelled_sems)
+    feasibility = probability_within(dataset.limits, means[:, 1:], SELECTION * sems[:, 1:])
+    shortfall = np.zeros(len(rows))
+    if dataset.limited and len(rows):
+        spreads = [np.nanstd(o.means) if o.counts.any() else 0 for o in dataset.limited]
+        beyond = dataset.violations(means[:, 1:]) / np.where(spreads, spreads, 1)
+        safe = (feasibility >= _SAFE * min(feasibility.max() / 0.99, 1)) & (feasibility > 0.2)
+        shortfall = np.where(safe, 0, 2 - feasibility + np.nan_to_num(beyond, nan=1e9).sum(1))
+    ranking = Ranking(rows, means, sems, feasibility, fit.distances[rows] < NEAR, noises)
+    return ranking.at(np.lexsort([means[:, 0] + sems[:, 0], shortfall, dataset.is_flaky[rows]]))
+
+
+def _noises(fit: LocalFit) -> np.ndarray:
+    """From repeats, or without any from what the GPs leave unexplained."""
+    dataset, noises = fit.dataset, []
+    for gp, outputs, warps in fit.models:
+        unexplained = fit.typical(gp.noise)
+        for i, warp in zip(outputs, warps, strict=True):
+            variance, freedom = dataset.noises[i]
+            known = freedom or dataset.noise_free[i]
+            noises.append(variance if known else max(variance, unexplained * warp.unit**2))
+    return np.array(noises)
+
+
+def _worth_judging(fit: LocalFit) -> np.ndarray:
+    """Places in `fit.rows`: the near points that look best, and the nearest."""
+    dataset, distances = fit.dataset, fit.distances[fit.rows]
+    places = np.flatnonzero(dataset.eligible[fit.rows] & (distances < NEAR))
+    keys = to_array(fit.gp.fitted[:, 0]), dataset.objective.means[fit.rows], distances
+    best = [places[key[places].argsort(kind="stable")[: _MOST_JUDGED // 3]] for key in keys]
+    return np.unique(np.concatenate(best))
+
+
+def _estimates(fit: LocalFit, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each output's mean and standard error at `fit.rows[places]`.
+
+    What a GP takes for noise may be the objective's own roughness, which only a point's own values
+    reveal. They are trusted as far as repeats show that noise does not explain it.
+    """
+    means, sems, index = [], [], torch.as_tensor(places, device=fit.dataset.X.device)
+    for gp, outputs, warps in fit.models:
+        variance = to_array(gp.marginals(gp.rows.X[index])[1])
+        fitted, noise = to_array(gp.fitted[index]), to_array(gp.noise[index])
+        residuals = noise[:, None] * to_array(gp.alpha[index])
+        for column, (i, warp) in enumerate(zip(outputs, warps, strict=True)):
+            most = fit.dataset.noises[i].most / warp.unit**2
+            rough = np.maximum(noise - to_array(gp.rows.known[index]) - most, 0)
+            trust = np.minimum(rough / noise, 1)
+            means.append(warp.invert(fitted[:, column] + trust * residuals[:, column]))
+            error = (1 - trust) ** 2 * variance * float(gp.error_scales[column]) ** 2 + (
+                1 - trust
+            ) * rough
+            sems.append(np.sqrt(error) / warp.slope(means[-1]))
+    return np.stack(means, 1), np.stack(sems, 1)

@@ -1,0 +1,5 @@
+"""The trust region: fit a local model, step down it, and probe about the new centre.
+
+In this folder points lie in the unit cube, in float64, and lower values are better. A radius is the
+whitened distance of a typical probe. A sweep is one probe for each direction that matters.
+"""

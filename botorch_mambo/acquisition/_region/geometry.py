@@ -1,0 +1,86 @@
+"""The width and the shape that a fit calls for."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from botorch_mambo.acquisition._region import constants as c
+from botorch_mambo.acquisition._region.fit import LocalFit, OutputModel
+from botorch_mambo.models._local import Metric
+from botorch_mambo.models._local.gp import NUGGET, REMAINDER
+
+
+def growth(fit: LocalFit, centre: Tensor, path: Tensor, offsets: Tensor, is_paying: bool) -> float:
+    """The logarithm of the width wanted, over the present one.
+
+    Probes should reach as far as the centre has lately moved, since it will next go about as far,
+    but moves that gain nothing do not widen them.
+    Under noise they should be wider still, as long as that tells more about the slope.
+    `offsets` are those of typical probes, in the continuous inputs.
+    """
+    wanted = math.log(float(fit.metric.squared_norms(path)) + 1e-300) / 2
+    wanted = wanted if is_paying else min(wanted, 0)
+    noisy = [model for model in fit.models if not fit.dataset.noise_free[model.outputs].all()]
+    if noisy:
+        X = torch.vstack([centre, centre + offsets, centre - offsets]).clamp(0, 1)
+        wanted = max(wanted, sum(_most_telling(fit, each, X) for each in noisy) / len(noisy))
+    return wanted
+
+
+def _most_telling(fit: LocalFit, model: OutputModel, X: Tensor) -> float:
+    """The log of the radius `r` that maximises a probe's precision, `r² / (noise + misfit r⁴)`."""
+    gp, outputs, warps = model
+    pairs = [(fit.dataset.noises[i], warp.unit**2) for i, warp in zip(outputs, warps, strict=True)]
+    nugget, known = float(gp.variances[NUGGET]), fit.typical(gp.rows.known)
+    # Only what repeats confirm is noise, and the rest of the nugget shrinks with the probes.
+    noise = min(nugget, max(2 * n.variance / unit if n.freedom else nugget for n, unit in pairs))
+    # What noise cannot explain is in part a bias, which more probes do not average out.
+    typical, most = fit.typical(gp.noise), max(n.most / u for n, u in pairs)
+    sweeps = (fit.distances < c.NEAR).sum() / fit.metric.dimension
+    bias = c.BIAS * sweeps * max(typical - known - most, float(gp.variances[REMAINDER]))
+    best = math.log((known + noise) / (float(gp.misfit(1)) + nugget - noise + bias) + 1e-300) / 4
+    if not (X != X[0]).any():
+        return best
+    # Narrowing cannot mend a misfit of discrete inputs or of a cliff, so it stops at the noise.
+    means = gp.mean(X)
+    signal = float((means[1:] - means[0]).square().mean()) + 1e-300
+    return max(best, min(math.log(c.SIGNAL_TO_NOISE**2 * (known + noise) / signal + 1e-300) / 4, 1))
+
+
+def reshaped(fit: LocalFit, centre: Tensor, sweeps: float) -> Metric:
+    """The metric, moved toward one in which the model curves alike in all directions."""
+    gp, metric = fit.gp, fit.metric
+    if metric.axes is None:
+        return metric
+    basis = (metric.axes * metric.radii).T
+    curvatures, directions = torch.linalg.eigh(gp.hessian(centre, basis))
+    probed = (metric.widths / metric.lengths).square() @ directions.square() / metric.dimension
+    # A curvature counts as far as the rows can tell it, and as it matters beside the slope.
+    sizes, untold = curvatures.abs(), min(1, metric.dimension**2 / 2 / len(fit.rows))
+    slope = (basis @ gp.gradients(centre)[0]).norm()
+    logs = (sizes + (probed @ sizes) * (1e-3 + 0.3 * untold) + 0.1 * slope + 1e-300).log()
+    stretch = (-c.SHAPE_RATE * (1 + fit.curvature_told) * sweeps / 2 * (logs - probed @ logs)).exp()
+    # An axis far longer than the box is seen by no probe, and its curvature is unknown.
+    stretch = stretch.where(probed * metric.dimension > 1e-3, stretch.clamp_max(1))
+    return Metric.spanned((metric.axes * metric.lengths) @ (directions * stretch))
+
+
+def log_ratio(new: Metric, old: Metric) -> float:
+    """The radius of the new probes in the old metric, as a logarithm."""
+    if new.axes is None:
+        return math.log(float(old.squared_norms(new.widths))) / 2
+    return math.log(float(old.squared_norms((new.axes * new.widths).T).sum())) / 2
+
+
+def matched(shape: Metric, present: Metric) -> Metric:
+    """`shape`, as wide as `present` along its shortest axis."""
+    shortest = torch.nn.functional.one_hot(shape.lengths.argmin(), len(shape.lengths)).double()
+    direction = shortest if shape.axes is None else shape.axes @ shortest
+    return shape.scaled(float(present.spread(direction).norm() / shape.lengths.min()))
+
+
+def effective_dimension(sensitivity: Tensor) -> float:
+    """The number of directions that matter, counting each by its share of the sensitivity."""
+    shares = (sensitivity + 1e-12) / (sensitivity + 1e-12).sum()
+    return 1 / float(shares.square().sum())

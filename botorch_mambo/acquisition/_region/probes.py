@@ -1,0 +1,63 @@
+"""New points about a centre, each along a direction of its own."""
+
+from functools import lru_cache
+
+import torch
+from torch import Generator, Tensor
+
+from botorch_mambo import _random
+from botorch_mambo.acquisition._domain import Domain, repeats
+from botorch_mambo.models._local import Metric
+
+_MOST_ORTHOGONAL = 128  # More random directions are nearly orthogonal as they are.
+_ATTEMPTS = 8
+
+
+@lru_cache(maxsize=4)
+def _frame(seed: int, number: int, d: int) -> Tensor:
+    """Orthogonal rows of length `√d`."""
+    like = torch.zeros((), dtype=torch.double, device="cpu")
+    draws = _random.normal(_random.make_generator(seed, number), like, d, min(d, _MOST_ORTHOGONAL))
+    Q, R = torch.linalg.qr(draws)
+    return (Q * R.diagonal().sign()).T * d**0.5
+
+
+def directions(seed: int, first: int, count: int, like: Tensor) -> Tensor:
+    """Rows `first` onward of an endless sequence of random orthogonal frames."""
+    d = len(like)
+    places = (divmod(i, min(d, _MOST_ORTHOGONAL)) for i in range(first, first + count))
+    return torch.stack([_frame(seed, number, d)[row] for number, row in places]).to(like)
+
+
+def probes(
+    centre: Tensor, metric: Metric, draws: Tensor, domain: Domain, generator: Generator
+) -> Tensor:
+    """A point for each of the `draws`. Where it is not new, as on a grid, it is tried wider."""
+    points = _placed(centre, metric, draws, domain, generator)
+    for attempt in range(_ATTEMPTS):
+        repeated = ~domain.is_new(points) | repeats(points, centre[None])
+        if not repeated.any():
+            break
+        draws = _random.normal(generator, centre, int(repeated.sum()), len(centre))
+        wider = metric.scaled(1.5**attempt)
+        points[repeated] = _placed(centre, wider, draws, domain, generator)
+    return points
+
+
+def _placed(
+    centre: Tensor, metric: Metric, draws: Tensor, domain: Domain, generator: Generator
+) -> Tensor:
+    offsets, steps, deviations = metric.spread(draws), domain.steps, metric.deviations
+    if not steps.any():
+        return domain.snap(centre + offsets)
+    # Rounded at random, a deviation below one step keeps its variance as rare whole steps.
+    rare = offsets * (deviations / steps).clamp_max(1)
+    offsets = rare + steps * (_random.uniform(generator, centre, *offsets.shape) - 0.5)
+    for columns in domain.choices:
+        chance = (deviations[columns].square().sum() / 2).clamp_max(1 - 1 / len(columns))
+        switched = _random.uniform(generator, centre, len(draws), 1) < chance
+        others = _random.uniform(generator, centre, len(draws), len(columns)) * (
+            1 - centre[columns]
+        )
+        offsets[:, columns] = switched * (others - centre[columns])
+    return domain.snap(centre + offsets)

@@ -1,0 +1,125 @@
+"""All that a trust region remembers."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_mambo.acquisition._region import constants as c
+from botorch_mambo.acquisition._region.fit import Hyperparameters
+from botorch_mambo.models._local import Metric
+
+
+def matches(points: Tensor, pending: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    """Which of the points were pending, and which of the pending ones they are."""
+    close = torch.cdist(points, pending, compute_mode="donot_use_mm_for_euclid_dist") <= tolerance
+    return close.any(1), close.any(0)
+
+
+@dataclass
+class State:
+    """Its tensors are replaced and never changed, so a shallow copy is a snapshot.
+
+    Attributes:
+        centre: The best guess of this basin's optimum.
+        anchor: Where the centre was about a sweep ago.
+        pending: Its own points whose values have not arrived.
+        own: The rows of those that have.
+        level, earlier, first: The objective at its best point: now, a sweep ago, and at first.
+        gain: How much that falls in a sweep.
+        progress: 1 while it moves a radius in a sweep, and gains as much as its values vary.
+        streak: The logarithm by which the width has changed since it was last about right.
+        dip: The row about which it is narrowing, or -1.
+        age: The values that it has acted on, since it last moved elsewhere.
+        seen: The rows of the dataset that it knows of.
+        asked, probed: The points that it has proposed, and the probes among them.
+        centred: `asked` when the centre was last proposed.
+    """
+
+    centre: Tensor
+    anchor: Tensor
+    metric: Metric
+    pending: Tensor
+    own: Tensor
+    seed: int
+    hyperparameters: Hyperparameters | None = None
+    unit: float = 1.0
+    level: float = math.inf
+    earlier: float = math.inf
+    first: float = math.inf
+    gain: float = 0.0
+    progress: float = 1.0
+    streak: float = 0.0
+    dip: int = -1
+    age: int = 0
+    seen: int = 0
+    asked: int = 0
+    probed: int = 0
+    centred: int = 0
+
+    @classmethod
+    def at(cls, centre: Tensor, metric: Metric, seed: int) -> "State":
+        return cls(centre, centre, metric, centre[None][:0], centre[:0], seed)
+
+    @property
+    def sweep(self) -> float:
+        """The probes over which progress is judged: enough to measure a slope."""
+        return min(max(self.metric.dimension, 4), c.MOST_ROWS / 2)
+
+    @property
+    def centre_every(self) -> float:
+        return min(max(2, self.metric.dimension / 2), c.CENTRE_EVERY)
+
+    def move(self, centre: Tensor, metric: Metric) -> None:
+        self.centre, self.anchor, self.metric, self.hyperparameters = centre, centre, metric, None
+        self.level = self.earlier = math.inf
+        self.gain, self.progress, self.streak, self.age = 0.0, 1.0, 0.0, 0
+
+    def convert(self, unit: float) -> None:
+        """To the dataset's new unit of the objective."""
+        factor, self.unit = self.unit / unit, unit
+        for name in ("level", "earlier", "first", "gain"):
+            setattr(self, name, getattr(self, name) * factor)
+        if self.hyperparameters is not None:
+            logs = self.hyperparameters.log_variances.clone()
+            logs[0] += 2 * math.log(factor)
+            self.hyperparameters = self.hyperparameters._replace(log_variances=logs)
+
+    def own_rows(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """`matches` for the rows that are new to it. A user may have rounded them a little."""
+        new, pending = X[self.seen :] - self.centre, self.pending - self.centre
+        return matches(self.metric.whiten(new), self.metric.whiten(pending), tolerance=0.02)
+
+    def take(self, X: Tensor) -> int:
+        """Count the new rows to act on: its own, or while none is pending, any near ones."""
+        own, answered = self.own_rows(X)
+        self.own = torch.cat([self.own, self.seen + own.nonzero()[:, 0]])[-c.MOST_ROWS :]
+        if not len(self.pending):
+            own = self.metric.squared_norms(X[self.seen :] - self.centre) < c.NEAR**2
+        self.pending, self.seen = self.pending[~answered], len(X)
+        return int(own.sum())
+
+    def to_tensors(self) -> dict[str, Tensor]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values |= vars(Metric(self.metric.lengths, self.metric.axes))
+        values |= {} if self.hyperparameters is None else self.hyperparameters._asdict()
+        return {
+            name: torch.as_tensor(value, dtype=torch.long if type(value) is int else torch.double)
+            for name, value in values.items()
+            if value is not None and name not in ("metric", "hyperparameters")
+        }
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor], device: torch.device) -> "State":
+        values: dict[str, Any] = {
+            name: each.to(device, copy=True) if each.ndim else each.item()
+            for name, each in tensors.items()
+        }
+        values["metric"] = Metric(values["lengths"], values.get("axes"))
+        values["hyperparameters"] = None
+        if "softness" in values:
+            values["hyperparameters"] = Hyperparameters(values["log_variances"], values["softness"])
+        return cls(**{field.name: values[field.name] for field in fields(cls)})

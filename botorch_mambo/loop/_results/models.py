@@ -1,0 +1,93 @@
+"""A result's two models, in the user's units. Each is built on first use."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.models.transforms.input import Log10
+from torch import Tensor
+
+from botorch_mambo._space.box import Box
+from botorch_mambo.acquisition._dataset import Dataset, Output, rows_of_calls
+from botorch_mambo.acquisition._region import start
+from botorch_mambo.acquisition._region.fit import Hyperparameters, LocalFit
+from botorch_mambo.loop._data.observations import Observations
+from botorch_mambo.loop._planning.planner import Planner
+from botorch_mambo.loop._planning.searcher import View
+from botorch_mambo.models import AggregatedEmbeddedGP
+from botorch_mambo.models._local import LocalModel, Metric, UnitMap
+
+
+def local_model_maker(planner: Planner, view: View, place: int) -> partial[LocalModel]:
+    """About the point at this place in the ranking, with the region's shape if it lies there."""
+    dataset, scale = view.seen.dataset, planner.ledger.sign * view.seen.dataset.unit
+    centre, fit = dataset.X[view.ranking.rows[place]], view.fit
+    if fit is not None and view.ranking.near[place]:
+        metric, hyperparameters = fit.metric, fit.hyperparameters
+    else:
+        metric = start.narrowed_to_data(start.first_metric(centre), centre, dataset)
+        hyperparameters = None
+    return partial(_local_model, dataset, centre, metric, hyperparameters, scale, planner.space.box)
+
+
+@torch.no_grad()
+def _local_model(
+    dataset: Dataset,
+    centre: Tensor,
+    metric: Metric,
+    hyperparameters: Hyperparameters | None,
+    scale: float,
+    box: Box,
+) -> LocalModel:
+    fit = LocalFit(dataset, centre, metric, hyperparameters)
+    return LocalModel(fit.gp, fit.warp, scale, _unit_map(box, centre))
+
+
+def _unit_map(box: Box, like: Tensor) -> UnitMap:
+    """From the columns of `Result.encode` to those of the cube."""
+    inputs = box.column_inputs
+    low, one_hot = box.low[inputs], box.categorical[inputs]
+    logged, widths = box.log_scale[inputs], np.where(one_hot, 1, box.width[inputs])
+    straight = np.log(low, out=low.copy(), where=logged)
+    origin = np.where(one_hot, 0, straight - widths * box.shares(box.low)[inputs])
+    parts = origin, np.where(box.free[inputs], widths, 1), logged, box.free[inputs]
+    return UnitMap(*(torch.as_tensor(part, device=like.device) for part in parts))
+
+
+def model_maker(planner: Planner, seen: Observations) -> partial[AggregatedEmbeddedGP]:
+    ledger, box, fit = planner.ledger, planner.space.box, planner.searcher.surrogate.fit
+    points, values = ledger.columns()
+    valid, ceiling = ~np.isnan(values), seen.dataset.unit * seen.dataset.ceiling
+    first, rows = rows_of_calls(points[valid])
+    with np.errstate(over="ignore"):  # If the model is asked for, it refuses infinite variances.
+        output = Output.of(rows, ledger.sign * np.minimum(values[valid], ceiling))
+    # The search's model is a start only if it has the same columns, and has kept up.
+    is_start = fit is not None and box.free.all() and fit.calls > 0.8 * len(values)
+    options = planner.config.model_options | {
+        "preset": planner.config.preset.name,
+        "seed": planner.config.seed,
+    }
+    X = [ledger.points[i] for i in points[valid][first]]
+    return partial(
+        _fit_in_user_units, X, output, box, fit.model if fit and is_start else None, options
+    )
+
+
+def _fit_in_user_units(
+    X: list[np.ndarray],
+    output: Output,
+    box: Box,
+    start: AggregatedEmbeddedGP | None,
+    options: dict[str, Any],
+) -> AggregatedEmbeddedGP:
+    noise = output.variances(output.pooled.variance) / output.counts
+    logged = np.flatnonzero(box.log_scale[box.column_inputs]).tolist()
+    model = AggregatedEmbeddedGP(
+        box.tensor(box.expand(np.array(X))),
+        box.tensor(output.means[:, None]),
+        box.tensor(noise[:, None]) if output.freedom.any() else None,
+        input_transform=Log10(logged) if logged else None,
+        **options,
+    )
+    return model.fit(warm_start=start, progress=False)
