@@ -12,6 +12,7 @@ from pathlib import Path
 Key = str | tuple[str, str, int, int]  # a case's name, or a run's `KEY`
 KEY = ("problem", "method", "budget", "seed")
 COLUMNS = (*KEY, "seconds", "scores")
+_POINT_BY_POINT = ("values", "means", "sems")  # of a Pareto front, and too long to show
 
 
 def _lines(path: Path) -> list[str]:
@@ -68,7 +69,8 @@ def store(path: Path, key: Key, result: dict) -> str:
     """Add a case or a run, and describe it. A run's `excess` over its limits has its own row."""
     if isinstance(key, str):
         add_case(path, key, result)
-        return f"{key} {result}"
+        brief = {name: value for name, value in result.items() if name not in _POINT_BY_POINT}
+        return f"{key} {brief}"
     problem, method, budget, seed = key
     if "excess" in result:
         add_run(path, (f"{problem}-excess", *key[1:]), result["seconds"], result["excess"])
