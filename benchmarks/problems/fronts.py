@@ -221,13 +221,13 @@ def contamination(seed: int) -> FrontProblem:
 def _long_run(truth: Callable[[Tensor], Tensor], dim: int, reference: Tensor) -> Tensor:
     """Gradient descent on the true means, from a random start for each of 1,000 budgets of cost."""
     X = torch.tensor(np.random.default_rng(0).random((1000, dim)), requires_grad=True)
-    budgets, steps = torch.linspace(0, 1, len(X)).double(), 400
-    optimiser = torch.optim.Adam([X], lr=0.1)
+    budgets, steps = torch.linspace(0, 1, len(X)).double() ** 2, 300
+    optimiser = torch.optim.Adam([X], lr=0.2, betas=(0.8, 0.9))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
-    for _ in range(steps):
+    for penalty in np.geomspace(3, 1000, steps).tolist():
         optimiser.zero_grad()
         cost, loss = (truth(X) / reference).T
-        (loss + 20 * (cost - budgets).relu().square()).sum().backward()
+        (loss + penalty * (cost - budgets).relu().square()).sum().backward()
         optimiser.step()
         schedule.step()
         X.detach().clamp_(0, 1)
