@@ -1,5 +1,6 @@
 """Bayesian optimisation of noisy black boxes with many inputs and many observations."""
 
+from botorch_mambo import _pickle_names  # noqa: F401
 from botorch_mambo.acquisition import TrustRegion, allocate_ocba
 from botorch_mambo.loop import (
     Choice,

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from botorch_mambo._arguments import read_flag
+from botorch_mambo._versioned import Versioned
 
 
-class Choice:
+class Choice(Versioned):
     """An input of a dict of `bounds` that takes one of several options.
 
     Args:
@@ -28,6 +29,8 @@ class Choice:
         >>> bounds["batch"].options
         (16, 32, 64)
     """
+
+    ordered = False  # Pickles of 0.2 lack it.
 
     def __init__(self, *options: Any, ordered: bool = False) -> None:
         self.ordered = read_flag("ordered", ordered)

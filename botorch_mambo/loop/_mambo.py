@@ -3,19 +3,23 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Any, Self
 
 import torch
 
+from botorch_mambo import _old_pickles
 from botorch_mambo._arguments import check_count, suggests_keywords
 from botorch_mambo._readers.earlier_data import as_arguments
 from botorch_mambo._readers.inputs import Lengths
 from botorch_mambo._readers.placement import read_pins
 from botorch_mambo._readers.told import read_told
+from botorch_mambo._versioned import State, Versioned
 from botorch_mambo.acquisition._acquisitions import Acquisition
 from botorch_mambo.acquisition._allocation import Allocation
 from botorch_mambo.loop._config import Config
+from botorch_mambo.loop._pickling import run_from, run_state
 from botorch_mambo.loop._results.result import Result
 from botorch_mambo.loop._run import Run
 from botorch_mambo.loop._storage.run_file import resolve
@@ -23,7 +27,7 @@ from botorch_mambo.loop._storage.store import Storage
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class Request(Versioned):
     """Calls of the objective that `MamBO.ask` wants made at one point.
 
     Args:
@@ -39,7 +43,7 @@ class Request:
     seeds: tuple[int, ...]
 
 
-class MamBO:
+class MamBO(Versioned):
     """Asks for evaluations and is told their values. Options left at `None` come from the preset.
 
     Args:
@@ -249,6 +253,20 @@ class MamBO:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+    @cached_property
+    def _run(self) -> Run:
+        """Unpickled on first use, since the user's functions may belong to what holds the loop."""
+        run = run_from(vars(self)["_run_state"])
+        del vars(self)["_run_state"]
+        return run
+
+    @staticmethod
+    def _packed(attributes: State) -> State:
+        run = attributes.pop("_run", None)
+        return attributes if run is None else attributes | {"_run_state": run_state(run)}
+
+    _upgraded = staticmethod(_old_pickles.loop_state)
 
 
 class OpenLoop(MamBO):

@@ -50,8 +50,9 @@ class Run:
         self.planner = Planner(self.ledger, self.config)
         if state:
             self.planner.restore(state)
-        self._unissued = list(self.ledger.open_slots)
-        self._repeats = Repeats(self.ledger)
+        # A script that resumes a file starts again from its top. One that unpickles a run goes on.
+        self._unissued = [] if storage is None else list(self.ledger.open_slots)
+        self._repeats = Repeats(self.ledger, 0 if storage is None else len(self.ledger.calls))
         if storage is not None:
             storage.set_settings(self._settings)
             if state is not None and not state:

@@ -86,9 +86,14 @@ class Linear:
 
 
 class Nonlinear:
-    """One function of a point, which gets an array in the order of `bounds`."""
+    """One function of a point, which gets an array in the order of `bounds`.
 
-    def __init__(self, constraint: NonlinearConstraint, box: Box) -> None:
+    Attributes:
+        given: The user's dict, or the arguments of their `NonlinearConstraint`.
+    """
+
+    def __init__(self, given: NonlinearConstraint | Mapping[str, Any], box: Box) -> None:
+        constraint = _from_dict(given) if isinstance(given, Mapping) else given
         self._function: Callable[[np.ndarray], Any] = constraint.fun
         self._jacobian = constraint.jac if callable(constraint.jac) else None
         self._box, middle = box, box.rounded(box.at(np.full((1, box.dim), 0.5)))
@@ -101,6 +106,8 @@ class Nonlinear:
             )
             raise
         self.sides = Sides.of(constraint.lb, constraint.ub, size)
+        arguments = constraint.fun, self.sides.low, self.sides.high, constraint.jac
+        self.given = dict(given) if isinstance(given, Mapping) else arguments
 
     @cached_property
     def _sample(self) -> np.ndarray:
@@ -168,14 +175,13 @@ class Nonlinear:
 
 def read_constraints(constraints: Any, box: Box) -> tuple[Linear, list[Nonlinear]]:
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    listed = [_from_dict(each) if isinstance(each, Mapping) else each for each in listed]
-    if not all(isinstance(each, LinearConstraint | NonlinearConstraint) for each in listed):
+    if not all(isinstance(e, LinearConstraint | NonlinearConstraint | Mapping) for e in listed):
         raise TypeError(
             "`constraints` must list SciPy's `LinearConstraint(A, lb, ub)`, "
             "`NonlinearConstraint(fun, lb, ub)` or dicts. To limit an output, use `limits`."
         )
     linear = Linear([each for each in listed if isinstance(each, LinearConstraint)], box.dim)
-    nonlinear = [Nonlinear(each, box) for each in listed if isinstance(each, NonlinearConstraint)]
+    nonlinear = [Nonlinear(each, box) for each in listed if not isinstance(each, LinearConstraint)]
     for i, choice in box.choices.items():
         if linear.given[:, i].any():
             lack = "need not be evenly spaced" if choice.ordered else "have no order"

@@ -21,8 +21,8 @@ def _key(numbers: np.ndarray | float) -> bytes:
 class Repeats:
     """Each call that the run held when it was resumed can stand for one that is added again."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger, self._held = ledger, len(ledger.calls)
+    def __init__(self, ledger: Ledger, held: int) -> None:
+        self._ledger, self._held = ledger, held
         self._unmatched: dict[bytes, Counter[bytes]] | None = None
 
     def _stored(self) -> dict[bytes, Counter[bytes]]:

@@ -8,6 +8,7 @@ import numpy as np
 from botorch_mambo._extras import require
 from botorch_mambo._readers.tables import BOOKKEEPING, unused_label
 from botorch_mambo._space.box import Box
+from botorch_mambo._versioned import Versioned
 from botorch_mambo.loop._data.ledger import Call, Ledger
 
 
@@ -21,7 +22,7 @@ class _Fields(NamedTuple):
     x: Any
 
 
-class Evaluation(_Fields):
+class Evaluation(_Fields, Versioned):
     """One call of the objective. It unpacks to the first seven of these.
 
     Attributes:
@@ -61,8 +62,10 @@ def as_earlier_data(X: Any, Y: Any, metric: str | None) -> tuple[Any, Any]:
     return [e.x for e in X], returned if Y is None else Y
 
 
-class History(list[Evaluation]):
+class History(list[Evaluation], Versioned):
     """The evaluations, in the order in which their values arrived."""
+
+    _names: Sequence[str] | None = None  # Pickles of 0.1 lack it.
 
     def __init__(
         self, evaluations: Iterable[Evaluation] = (), names: Sequence[str] | None = None

@@ -8,11 +8,16 @@ import torch
 from botorch.models.transforms.input import Log10
 from torch import Tensor
 
+from botorch_mambo._readers.outcomes import Goal
+from botorch_mambo._readers.points import read_points
 from botorch_mambo._space.box import Box
+from botorch_mambo._space.space import Space
 from botorch_mambo.acquisition._dataset import Dataset, Output, rows_of_calls
 from botorch_mambo.acquisition._region import start
 from botorch_mambo.acquisition._region.fit import Hyperparameters, LocalFit
-from botorch_mambo.loop._data.observations import Observations
+from botorch_mambo.loop._config import SIGNS, Config
+from botorch_mambo.loop._data.ledger import ADDED, Call, Ledger, Order
+from botorch_mambo.loop._data.observations import Observations, observe
 from botorch_mambo.loop._planning.planner import Planner
 from botorch_mambo.loop._planning.searcher import View
 from botorch_mambo.models import AggregatedEmbeddedGP
@@ -29,6 +34,23 @@ def local_model_maker(planner: Planner, view: View, place: int) -> partial[Local
         metric = start.narrowed_to_data(start.first_metric(centre), centre, dataset)
         hyperparameters = None
     return partial(_local_model, dataset, centre, metric, hyperparameters, scale, planner.space.box)
+
+
+def local_model_about(
+    x: Any, box: Box, X: np.ndarray, means: np.ndarray, noise: np.ndarray | None, direction: str
+) -> LocalModel:
+    """From the data of `model` alone, for a result that was pickled without a local model."""
+    space = Space(box)
+    config = Config(space, Goal.of(), direction, 0)
+    ledger = Ledger(SIGNS[direction], box.dim, 0)
+    sems = np.full(len(X), np.nan) if noise is None else noise**0.5
+    for point, mean, sem in zip(X, means, sems, strict=True):
+        order = ledger.place(Order(ledger.number(point), 1, ADDED))
+        ledger.record(Call(order, 0, ledger.sign * mean, sem))
+    dataset = observe(ledger, config, len(X)).dataset
+    centre = space.to_unit(read_points("x", x, box))[0].double()
+    metric = start.narrowed_to_data(start.first_metric(centre), centre, dataset)
+    return _local_model(dataset, centre, metric, None, ledger.sign * dataset.unit, box)
 
 
 @torch.no_grad()
@@ -62,31 +84,37 @@ def model_maker(planner: Planner, seen: Observations) -> partial[AggregatedEmbed
     first, rows = rows_of_calls(points[valid])
     with np.errstate(over="ignore"):  # If the model is asked for, it refuses infinite variances.
         output = Output.of(rows, ledger.sign * np.minimum(values[valid], ceiling))
+        noise = output.variances(output.pooled.variance) / output.counts
     # The search's model is a start only if it has the same columns, and has kept up.
     is_start = fit is not None and box.free.all() and fit.calls > 0.8 * len(values)
     options = planner.config.model_options | {
         "preset": planner.config.preset.name,
         "seed": planner.config.seed,
     }
-    X = [ledger.points[i] for i in points[valid][first]]
-    return partial(
-        _fit_in_user_units, X, output, box, fit.model if fit and is_start else None, options
+    return partial(  # A pickle holds these keywords.
+        fit_in_user_units,
+        box=box,
+        X=[ledger.points[i] for i in points[valid][first]],
+        means=output.means,
+        noise=noise if output.freedom.any() else None,
+        start=fit.model if fit and is_start else None,
+        options=options,
     )
 
 
-def _fit_in_user_units(
-    X: list[np.ndarray],
-    output: Output,
+def fit_in_user_units(
     box: Box,
+    X: list[np.ndarray],
+    means: np.ndarray,
+    noise: np.ndarray | None,
     start: AggregatedEmbeddedGP | None,
     options: dict[str, Any],
 ) -> AggregatedEmbeddedGP:
-    noise = output.variances(output.pooled.variance) / output.counts
     logged = np.flatnonzero(box.log_scale[box.column_inputs]).tolist()
     model = AggregatedEmbeddedGP(
         box.tensor(box.expand(np.array(X))),
-        box.tensor(output.means[:, None]),
-        box.tensor(noise[:, None]) if output.freedom.any() else None,
+        box.tensor(means[:, None]),
+        None if noise is None else box.tensor(noise[:, None]),
         input_transform=Log10(logged) if logged else None,
         **options,
     )

@@ -10,9 +10,12 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from botorch_mambo import _old_pickles
 from botorch_mambo._readers.points import read_points
 from botorch_mambo._space.box import Box
+from botorch_mambo._versioned import Versioned
 from botorch_mambo.loop._results.history import History
+from botorch_mambo.loop._results.pickling import result_attributes, result_state
 from botorch_mambo.models import AggregatedEmbeddedGP
 
 _MAX_SHOWN = 6
@@ -20,7 +23,7 @@ _SWAPS = 256
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Result(Versioned):
     """The best point of a run.
 
     Attributes:
@@ -59,6 +62,9 @@ class Result:
     _box: Box = field(kw_only=True)
     _make_model: Callable[[], AggregatedEmbeddedGP] = field(kw_only=True)
     _make_local_model: Callable[[], Model] = field(kw_only=True)
+
+    _packed, _unpacked = staticmethod(result_state), staticmethod(result_attributes)
+    _upgraded = staticmethod(_old_pickles.result_state)
 
     @cached_property
     def local_model(self) -> Model:

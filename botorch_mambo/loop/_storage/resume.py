@@ -31,17 +31,18 @@ def check_same_problem(config: Config, stored: Stored, path: str) -> None:
             raise refusal(
                 path, f"holds a run with the options of {name!r} in another order. {_FIX}"
             )
-    _check_verdicts(config.space, stored, path)
-
-
-def _check_verdicts(space: Space, stored: Stored, path: str) -> None:
-    """A function cannot be stored, but its verdict on every point is."""
-    settings, found = stored.settings, infeasible_points(space, stored.ledger, 0)
-    if found == settings["infeasible"]:
-        return
-    has_equality = space.feasible_set is not None and space.feasible_set.has_curved_equality
-    if not (has_equality and settings["loose_equalities"]):
+    accept_tighter_equalities(config.space, stored)
+    # A function cannot be stored, but its verdict on every point is.
+    if infeasible_points(config.space, stored.ledger, 0) != stored.settings["infeasible"]:
         raise refusal(path, f"holds a run with other `constraints`. {_FIX}")
+
+
+def accept_tighter_equalities(space: Space, stored: Stored) -> None:
+    settings, feasible_set = stored.settings, space.feasible_set
+    if not (settings["loose_equalities"] and feasible_set and feasible_set.has_curved_equality):
+        return
+    if (found := infeasible_points(space, stored.ledger, 0)) == settings["infeasible"]:
+        return
     _warn(
         f"{len(found)} points of the stored run break `constraints`, whose equalities an earlier "
         "version held less exactly. They inform the model, but cannot be the answer."

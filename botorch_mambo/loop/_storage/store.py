@@ -76,23 +76,30 @@ def _call_row(call: Call, ledger: Ledger) -> Row:
     )
 
 
+def ledger_rows(ledger: Ledger, points: int = 0, orders: int = 0, calls: int = 0) -> Tables:
+    """The rows from these positions on."""
+    unsaved = ledger.calls[calls:] + ledger.held[max(0, calls - len(ledger.calls)) :]
+    return {
+        "points": [(x.astype("<f8").tobytes(),) for x in ledger.points[points:]],
+        "requests": [tuple(o._replace(best=ledger.sign * o.best)) for o in ledger.orders[orders:]],
+        "calls": [_call_row(call, ledger) for call in unsaved],
+    }
+
+
+def state_cell(state: dict[str, Any]) -> bytes:
+    np.savez(buffer := io.BytesIO(), **state)
+    return buffer.getvalue()
+
+
 class Storage:
     """Writes what the file lacks. The file holds values with the user's own sign."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, closed: bool = False) -> None:
         self.path = path
-        self._file: RunFile | None = RunFile(path)
+        self._file = None if closed else RunFile(path)
         self._latest: dict[str, Any] = {}  # the one row of `settings` and of `model`
         self._written: dict[str, Any] = {}
         self.is_behind = False  # whether a write is waiting for a reader to let go
-
-    def __getstate__(self) -> dict[str, Any]:
-        if not self.closed:
-            raise TypeError(
-                "A loop cannot be pickled or copied while its `storage` is open. Call `close()` "
-                f"first, or read the run with `load_result({self.path!r})`."
-            )
-        return self.__dict__ | {"_latest": {}, "_written": {}}
 
     @property
     def closed(self) -> bool:
@@ -110,18 +117,11 @@ class Storage:
         self._latest["settings"] = json.dumps(settings)
 
     def set_state(self, state: dict[str, Any]) -> None:
-        np.savez(buffer := io.BytesIO(), **state)
-        self._latest["model"] = buffer.getvalue()
+        self._latest["model"] = state_cell(state)
 
     def write(self, ledger: Ledger, patience: float = PATIENCE) -> None:
         file = self.require_open()
-        points, orders, calls = (file.lengths[t] for t in ("points", "requests", "calls"))
-        unsaved = ledger.calls[calls:] + ledger.held[max(0, calls - len(ledger.calls)) :]
-        tables: Tables = {
-            "points": [(x.astype("<f8").tobytes(),) for x in ledger.points[points:]],
-            "requests": [o._replace(best=ledger.sign * o.best) for o in ledger.orders[orders:]],
-            "calls": [_call_row(call, ledger) for call in unsaved],
-        }
+        tables = ledger_rows(ledger, *(file.lengths[t] for t in ("points", "requests", "calls")))
         tables |= {t: [(cell,)] for t, cell in self._latest.items() if cell != self._written.get(t)}
         if any(tables.values()):
             file.write(tables, patience)

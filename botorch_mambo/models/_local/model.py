@@ -1,5 +1,6 @@
 """The local GP as a BoTorch model, in the user's units."""
 
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import torch
@@ -9,8 +10,11 @@ from botorch.posteriors import GPyTorchPosterior, Posterior
 from linear_operator.operators import DenseLinearOperator
 from torch import Size, Tensor
 
+from botorch_mambo._autograd import ordinary, outside_inference_mode
+from botorch_mambo._versioned import State, Versioned
 from botorch_mambo.models._botorch.posterior import normal
-from botorch_mambo.models._local.gp import NUGGET, LocalGP
+from botorch_mambo.models._local.gp import NUGGET, PRIORS, LocalGP, Rows
+from botorch_mambo.models._local.metric import Metric
 from botorch_mambo.models._local.warp import Warp
 
 
@@ -27,7 +31,7 @@ class UnitMap(NamedTuple):
         return ((straight - self.origin) / self.widths)[..., self.kept]
 
 
-class LocalModel(Model):
+class LocalModel(Versioned, Model):
     """The exact GP of a trust region. It is accurate inside the region, and vague far outside.
 
     Poor values are modelled on a logarithmic scale. The posterior is mapped back to first order,
@@ -38,6 +42,29 @@ class LocalModel(Model):
         super().__init__()
         self._gp, self._warp, self._scale, self._to_unit = gp, warp, scale, to_unit
         self._dim = len(to_unit.origin)
+
+    @staticmethod
+    def _packed(attributes: State) -> State:
+        """The GP's factorisation is left out, and made again."""
+        gp = attributes.pop("_gp")
+        return attributes | {
+            "_rows": gp.rows._asdict(),
+            "_shape": {"lengths": gp.kernel.metric.lengths, "axes": gp.kernel.metric.axes},
+            "_kernel": {"origin": gp.kernel.origin, **dict(zip(PRIORS, gp.variances, strict=True))},
+            "_to_unit": attributes["_to_unit"]._asdict(),
+            "_warp": asdict(attributes["_warp"]),
+        }
+
+    @staticmethod
+    @outside_inference_mode()
+    def _unpacked(state: State) -> State:
+        def tensors(key: str) -> State:
+            return {name: t if t is None else ordinary(t) for name, t in state.pop(key).items()}
+
+        rows, shape, kernel, to_unit = map(tensors, ("_rows", "_shape", "_kernel", "_to_unit"))
+        variances = torch.stack([kernel[name] for name in PRIORS])
+        gp = LocalGP(Rows(**rows), Metric(**shape), kernel["origin"], variances)
+        return state | {"_gp": gp, "_to_unit": UnitMap(**to_unit), "_warp": Warp(**state["_warp"])}
 
     @property
     def num_outputs(self) -> int:
