@@ -1,8 +1,9 @@
 """From the suite's runs to regrets, and to our ratios against the rivals."""
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import gmean
@@ -24,6 +25,9 @@ GROUPS = {"Tuning": TUNING, "Set aside": SET_ASIDE}
 SMALL_GROUPS = {"Small, tuning": SMALL_TUNING, "Small, set aside": SMALL_SET_ASIDE}
 _FLOOR = 1e-6  # of a regret, since an optimum at a corner is reached exactly
 _NEGLIGIBLE = 0.1  # of the median over the methods, since the best run has no regret at all
+CAP = 10  # on a ratio either way, so that no one problem carries a mean
+TIE = 1.2  # Ratios within this factor of 1 are ties.
+COLUMNS = ["Problems", "Seeds", "Ratio", "Wins–ties–losses", "Uncapped", "Worst"]
 
 
 def with_interval(ratios: Sequence[float]) -> str:
@@ -33,16 +37,48 @@ def with_interval(ratios: Sequence[float]) -> str:
     return f"{number(gmean(ratios))} ({number(low)} to {number(high)})"
 
 
+def capped(ratios: Iterable[float]) -> list[float]:
+    return [min(max(ratio, 1 / CAP), CAP) for ratio in ratios]
+
+
+class Comparison(NamedTuple):
+    """One method's regret over another's on each problem, and the seed counts behind them."""
+
+    ratios: dict[str, float]
+    seeds: set[int]
+
+    def cells(self, columns: Sequence[str] = COLUMNS) -> list[object]:
+        if not self.ratios:
+            return ["not run" if column == "Ratio" else None for column in columns]
+        ratios, worst = np.array([*self.ratios.values()]), max(self.ratios, key=self.ratios.get)
+        wins, losses = (ratios < 1 / TIE).sum(), (ratios > TIE).sum()
+        cells = {
+            "Problems": len(ratios),
+            "Seeds": " to ".join(map(str, sorted({min(self.seeds), max(self.seeds)}))),
+            "Ratio": with_interval(capped(ratios)),
+            "Wins–ties–losses": f"{wins}–{len(ratios) - wins - losses}–{losses}",
+            "Uncapped": gmean(ratios),
+            "Worst": f"{number(self.ratios[worst])}, {worst}",
+        }
+        return [cells[column] for column in columns]
+
+
 class Scores:
     def __init__(self, runs: dict[tuple[str, str, int, int], dict]) -> None:
-        self._runs: dict[tuple[str, str, int], list[dict]] = defaultdict(list)
+        self._runs: dict[tuple[str, str, int], dict[int, dict]] = defaultdict(dict)
         self._least: dict[str, float] = defaultdict(lambda: np.inf)
-        for (problem, method, budget, _), run in sorted(runs.items()):
-            self._runs[problem, method, budget].append(run)
+        for (problem, method, budget, seed), run in sorted(runs.items()):
+            self._runs[problem, method, budget][seed] = run
             self._least[problem] = min(self._least[problem], *run["scores"].values())
 
+    def _by_seed(self, problem: str, method: str, budget: int = 0) -> dict[int, dict]:
+        return self._runs.get((problem, method, budget or budget_of(problem)), {})
+
     def _found(self, problem: str, method: str, budget: int = 0) -> list[dict]:
-        return self._runs[problem, method, budget or budget_of(problem)]
+        return list(self._by_seed(problem, method, budget).values())
+
+    def budgets(self, problems: Sequence[str], method: str) -> list[int]:
+        return sorted({b for p, m, b in self._runs if m == method and p in problems})
 
     def of(self, problem: str, method: str, budget: int = 0, calls: int = 0) -> np.ndarray:
         """Each seed's score after `calls` calls, or at the end; by default at the usual budget."""
@@ -53,21 +89,23 @@ class Scores:
     def seconds(self, problem: str, method: str, budget: int = 0) -> float:
         return float(np.median([run["seconds"] for run in self._found(problem, method, budget)]))
 
-    def regrets(self, problem: str, method: str, calls: int = 0) -> np.ndarray:
+    def regrets(self, problem: str, method: str, calls: int = 0, budget: int = 0) -> np.ndarray:
         """Where the optimum is unknown, from the best value that any run found."""
         least = self._least[problem] if problem in SCORED_BY_VALUE else 0
-        return self.of(problem, method, calls=calls) - least
+        return self.of(problem, method, budget, calls) - least
+
+    def _medians(self, problem: str, methods: Collection[str] = ()) -> dict[str, float]:
+        methods = methods or [OURS, *(SMALL_RIVALS if problem in SMALL else RIVALS)]
+        return {m: float(np.median(r)) for m in methods if len(r := self.regrets(problem, m))}
+
+    def _floor(self, problem: str) -> float:
+        usual = list(self._medians(problem).values()) if problem in SCORED_BY_VALUE else []
+        return max(_NEGLIGIBLE * float(np.median(usual or [0])), _FLOOR)
 
     def median_regrets(self, problem: str, methods: Collection[str] = ()) -> dict[str, float]:
         """Of those of `methods` that have run; by default, of ours and the problem's rivals."""
-
-        def medians(methods: Collection[str]) -> dict[str, float]:
-            return {m: np.median(r) for m in methods if len(r := self.regrets(problem, m))}
-
-        usual = medians([OURS, *(SMALL_RIVALS if problem in SMALL else RIVALS)])
-        least = _NEGLIGIBLE * np.median(list(usual.values()) or [0]) * (problem in SCORED_BY_VALUE)
-        found = medians(methods) if methods else usual
-        return {method: float(max(regret, least, _FLOOR)) for method, regret in found.items()}
+        floor = self._floor(problem)
+        return {m: max(regret, floor) for m, regret in self._medians(problem, methods).items()}
 
     def ratio(self, problem: str, rivals: Collection[str], method: str = OURS) -> float | None:
         """The median regret of `method` over that of the best of `rivals`."""
@@ -75,16 +113,28 @@ class Scores:
         theirs = [regrets[rival] for rival in rivals if rival in regrets]
         return regrets[method] / min(theirs) if theirs and method in regrets else None
 
-    def paired_ratios(self, problem: str, method: str, budget: int) -> np.ndarray:
-        """For each seed that both have run, the regret of `method` over ours."""
-        theirs, ours = self.of(problem, method, budget), self.of(problem, OURS, budget)
-        both = np.stack([theirs[: len(ours)], ours[: len(theirs)]])
-        if problem in SCORED_BY_VALUE:
-            both = np.maximum(
-                both - self._least[problem],
-                _NEGLIGIBLE * np.median(list(self.median_regrets(problem).values())),
-            )
-        return np.maximum(both[0], _FLOOR) / np.maximum(both[1], _FLOOR)
+    def against(
+        self, problems: Sequence[str], rivals: Collection[str], method: str = OURS
+    ) -> Comparison:
+        """`method` against the best of `rivals`, on the problems where both have run."""
+        ratios = {p: r for p in problems if (r := self.ratio(p, rivals, method)) is not None}
+        seeds = {len(self._found(p, m)) for p in ratios for m in (method, *rivals)}
+        return Comparison(ratios, seeds - {0})
+
+    def variant(self, problems: Sequence[str], method: str, budget: int = 0) -> Comparison:
+        """`method` against our default. A seed also draws the problem, so both must have run it."""
+        found = Comparison({}, set())
+        for problem in problems:
+            seeds = {m: list(self._by_seed(problem, m, budget)) for m in (method, OURS)}
+            if shared := np.intersect1d(*seeds.values()).tolist():
+                theirs, ours = (
+                    np.median(self.regrets(problem, m, budget=budget)[np.isin(own, shared)])
+                    for m, own in seeds.items()
+                )
+                floor = self._floor(problem)
+                found.ratios[problem] = float(max(theirs, floor) / max(ours, floor))
+                found.seeds.add(len(shared))
+        return found
 
     def cells(self, problem: str, methods: Sequence[str], budget: int = 0) -> list[str | None]:
         return median_cells([self.of(problem, method, budget) for method in methods])
@@ -108,30 +158,24 @@ class Scores:
         ]
         return table(["Problem", *methods, *against], rows)
 
-    def _mean_ratio(
-        self, problems: Sequence[str], rivals: Collection[str], method: str = OURS
-    ) -> str | None:
-        ratios = [r for p in problems if (r := self.ratio(p, rivals, method)) is not None]
-        return with_interval(ratios) if ratios else None
-
     def summary(
         self, groups: Mapping[str, Sequence[str]] = GROUPS, rivals: Collection[str] = RIVALS
     ) -> str:
-        against = {rival: [rival] for rival in rivals if rival not in SPECIALISTS}
-        against["The best rival on each problem"] = list(rivals)
+        opponents = {rival: [rival] for rival in rivals if rival not in SPECIALISTS}
+        opponents["the best on each"] = list(rivals)
         rows = [
-            [name, *(self._mean_ratio(problems, others) for problems in groups.values())]
-            for name, others in against.items()
+            [group, name, *self.against(problems, others).cells()]
+            for (group, problems), (name, others) in product(groups.items(), opponents.items())
+            if self.ran(problems)
         ]
-        header = [f"{name} ({len(self.ran(group))} problems)" for name, group in groups.items()]
-        return table(["Our regret over that of", *header], rows)
+        return table(["Group", "Rival", *COLUMNS], rows)
 
     def changes(self, pairs: Sequence[tuple[str, str]]) -> str:
-        """For each group, the first method's regret and time over the second's."""
+        """For each group, the first method's regret, uncapped, and time over the second's."""
         rows = []
         for (method, other), (name, group) in product(pairs, (GROUPS | SMALL_GROUPS).items()):
             if both := self.ran(self.ran(group, method), other):
                 times = [self.seconds(p, method) / self.seconds(p, other) for p in both]
-                regret = self._mean_ratio(both, [other], method)
+                regret = with_interval([*self.against(both, [other], method).ratios.values()])
                 rows.append([f"{method} / {other}", name, len(both), regret, gmean(times)])
         return table(["Ratio", "Group", "Problems", "Regret", "Time"], rows)

@@ -79,10 +79,6 @@ class Trial:
         for checkpoint in self._open_checkpoints(self.calls)[-1 if only_last else 0 :]:
             self._answers[checkpoint] = x.detach().cpu().clone()
 
-    def true_score(self, x: Tensor) -> float:
-        """For reference figures only; no optimiser may call it."""
-        return self._problem.score(x.cpu())
-
     def _open_checkpoints(self, calls: int) -> list[int]:
         return [c for c in self._checkpoints if c <= calls and c not in self._answers]
 

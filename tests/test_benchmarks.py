@@ -16,6 +16,7 @@ from benchmarks.methods import METHODS, ours
 from benchmarks.operations import counted
 from benchmarks.problems import PROBLEMS, SMALL, SUITE, Problem, budget_of
 from benchmarks.problems.viola_jones import CASCADE, load_images, stage_scores, windows_of
+from benchmarks.report import comparison
 from benchmarks.report.__main__ import redraw
 from benchmarks.report.runs import Runs
 from benchmarks.rivals import RIVALS, SMALL_RIVALS
@@ -37,6 +38,7 @@ def test_viola_jones_scorer_agrees_with_opencv():
     assert (scores >= thresholds - 1e-5).all(1).tolist() == expected
 
 
+@pytest.mark.slow
 def test_viola_jones_takes_a_folder(tmp_path, monkeypatch):
     images, labels = load_images(None)
     for i, (image, is_face) in enumerate(zip(images, labels, strict=True)):
@@ -118,6 +120,7 @@ def test_each_input_is_declared_as_its_own_kind():
     assert trial.in_cube(point).tolist() == [0.25, 0.1, 0.9, 0.5, 0.3]
 
 
+@pytest.mark.slow
 def test_32_calls_stay_in_flight_and_return_in_a_seeded_random_order(monkeypatch):
     class Recorded(ours.OpenLoop):
         def tell(self, request, values):
@@ -136,6 +139,7 @@ def test_32_calls_stay_in_flight_and_return_in_a_seeded_random_order(monkeypatch
 
 @pytest.mark.parametrize("noise_sd", [0, 1e-3])
 @pytest.mark.parametrize("rival", SMALL_RIVALS)
+@pytest.mark.slow
 def test_small_rivals_solve_a_bowl_within_their_calls(rival, noise_sd):
     def height(x):
         return float((x - 0.72).square().sum())
@@ -151,6 +155,7 @@ def test_small_rivals_solve_a_bowl_within_their_calls(rival, noise_sd):
 
 
 @pytest.mark.parametrize("rival", RIVALS)
+@pytest.mark.slow
 def test_rivals_solve_an_easy_problem_within_their_calls(rival):
     def height(x):
         return float((x - 0.62).square().sum())
@@ -186,6 +191,7 @@ def test_the_rivals_gradient_matches_finite_differences(matern):
         ("stock", 104, 2),
     ],
 )
+@pytest.mark.slow
 def test_peers_solve_an_easy_problem(method, budget, active):
     def height(x):
         return float((x[:active] - 0.57).square().sum())
@@ -196,6 +202,7 @@ def test_peers_solve_an_easy_problem(method, budget, active):
     assert trial.summary()["score"][budget] < height(torch.full((3,), 0.5)) / 20
 
 
+@pytest.mark.slow
 def test_the_docs_hold_the_figures_of_the_stored_results(tmp_path):
     shutil.copytree(ROOT / "docs", tmp_path / "docs", ignore=shutil.ignore_patterns("figures"))
     shutil.copy(ROOT / "README.md", tmp_path)
@@ -233,7 +240,45 @@ def test_ratios_start_from_the_best_value_where_the_optimum_is_unknown():
     )
     assert scores.ratio("sphere", ["cma"]) == 12 / 18
     assert scores.ratio("rover", ["cma", "turbo"]) == 2 / 4
-    assert "| cma | 0.41 (0.25 to 0.67) | – |" in scores.summary()
+    row = "| Tuning | cma | 2 | 3 | 0.41 (0.25 to 0.67) | 2–0–0 | 0.41 | 0.67, sphere |"
+    assert row in scores.summary() and "| Tuning | turbo | 2 |" in scores.summary()
+    assert "| Tuning | plain-gp | – | – | not run |" in scores.summary()
+
+
+def scores_of(table, budget=500):
+    """From `{(problem, method): {seed: score}}`."""
+    return Scores(
+        {
+            (*key, budget, seed): {"scores": {budget: score}, "seconds": 1}
+            for key, column in table.items()
+            for seed, score in column.items()
+        }
+    )
+
+
+def test_one_problem_cannot_carry_a_summary():
+    ours = {"sphere": 1e-5, "powers": 20, "slope": 1.15, "branin": 1 / 1.15, "price": 16}
+    table = {(problem, "mambo"): dict.fromkeys(range(5), ours[problem]) for problem in ours}
+    table |= {(problem, "cma"): dict.fromkeys(range(3), 1) for problem in list(ours)[:4]}
+    problems, seeds, ratio, record, uncapped, worst = (
+        scores_of(table).against(ours, ["cma"]).cells()
+    )
+    assert (problems, seeds, record, worst) == (4, "3 to 5", "1–2–1", "20, powers")
+    assert ratio.startswith("1 (") and uncapped == pytest.approx(2e-4**0.25)
+
+
+def test_a_variant_is_compared_on_the_seeds_and_calls_that_both_have():
+    table = {
+        ("sphere", "mambo"): {0: 100, 1: 2, 2: 4, 3: 100, 4: 100},
+        ("sphere", "no-local"): {1: 8, 2: 10, 7: 1000},
+        ("powers", "mambo"): {0: 1},
+        ("slope", "no-local"): {0: 1},
+    }
+    scores = scores_of(table, budget=200)
+    assert scores.variant(SUITE, "no-local", 200) == ({"sphere": 3}, {2})
+    assert scores.variant(SUITE, "no-local") == ({}, set())
+    shown = comparison.tables(scores, RESULTS)["ablation"]
+    assert "| no-local | suite, 200 calls | 1 | 2 | 3 (3 to 3) | 0–0–1 |" in shown
 
 
 def test_a_new_file_is_scored_against_our_stored_runs(tmp_path, monkeypatch, capsys):
@@ -255,7 +300,7 @@ def test_a_new_file_is_scored_against_our_stored_runs(tmp_path, monkeypatch, cap
     assert "| sphere | **2** (1) | 8 (1) | 20 (1) | 0.1 | 0.25 |" in shown
     assert "| mambo / baseline | Tuning | 1 | 0.25 (0.25 to 0.25) | 1.5 |" in shown
     assert "| mambo-32 / mambo | Tuning | 1 | 3 (3 to 3) | 1 |" in shown
-    assert "| The best rival on each problem | 5 (5 to 5) | – |" in shown
+    assert "| Small, tuning | the best on each | 1 | 1 | 5 (5 to 5) | 0–0–1 |" in shown
     assert "no-global" not in shown
 
 
@@ -266,6 +311,7 @@ def test_a_run_under_limits_is_stored_once_with_its_excess(tmp_path):
     assert stored == {"p": {9: 2}, "p-excess": {9: 3}}
 
 
+@pytest.mark.slow
 def test_the_suite_resumes(tmp_path, capsys):
     arguments = "--problems styblinski --methods mambo cma --seeds 1 --budget 30 --out"
     for expected_lines in (2, 0):
@@ -274,6 +320,7 @@ def test_the_suite_resumes(tmp_path, capsys):
     assert [list(run["scores"]) for run in read_runs(tmp_path / "runs.csv").values()] == [[30]] * 2
 
 
+@pytest.mark.slow
 def test_the_runner_resumes(tmp_path, capsys):
     arguments = "--problems branin-2d --methods paper turbo --seeds 1 --budget 84 --out"
     for expected_lines in (2, 0):

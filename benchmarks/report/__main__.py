@@ -1,11 +1,11 @@
-"""Fill the marked tables of the README and the docs, and redraw docs/figures."""
+"""Fill the marked tables of the README and the docs, redraw docs/figures, and rerun the guide."""
 
 import argparse
 import re
 from pathlib import Path
 
 from benchmarks.harness import RESULTS
-from benchmarks.report import claims, comparison, figures, performance, quality
+from benchmarks.report import claims, comparison, figures, guide, headline, performance, quality
 from benchmarks.report.runs import Runs
 from benchmarks.scores import Scores
 from benchmarks.table import read_runs
@@ -16,7 +16,7 @@ MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 def redraw(results: Path, root: Path) -> None:
     runs, suite = Runs(results / "runs.jsonl"), Scores(read_runs(results / "suite.csv"))
     tables = quality.tables(runs) | comparison.tables(suite, results) | claims.tables(runs)
-    tables |= performance.tables(results)
+    tables |= performance.tables(results) | headline.tables(suite)
     for page in [root / "README.md", *root.glob("docs/*.md")]:
         page.write_text(MARKED.sub(lambda m: m[1] + tables[m[2]] + m[3], page.read_text()))
     figures.draw_all(runs, suite, results, root / "docs" / "figures")
@@ -25,4 +25,6 @@ def redraw(results: Path, root: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--results", type=Path, default=RESULTS)
-    redraw(parser.parse_args().results, Path(__file__).parents[2])
+    root = Path(__file__).parents[2]
+    redraw(parser.parse_args().results, root)
+    guide.rerun(root / "docs")

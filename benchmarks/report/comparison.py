@@ -1,33 +1,35 @@
 """Tables of the default search: on the suite, under constraints, and inside other libraries."""
 
-from itertools import product
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-from scipy.stats import gmean
 
 from benchmarks import constrained, hosts
 from benchmarks.coverage import KINDS
 from benchmarks.methods.ablations import ABLATIONS
-from benchmarks.problems import BUDGET, SET_ASIDE, SMALL, SUITE, TUNING
+from benchmarks.problems import DISCRETE, SET_ASIDE, SMALL, SUITE, TUNING
 from benchmarks.report.markdown import table
 from benchmarks.rivals import SMALL_RIVALS
-from benchmarks.scores import OURS, SMALL_GROUPS, Scores, with_interval
+from benchmarks.scores import COLUMNS, OURS, SMALL_GROUPS, Scores
 from benchmarks.table import read_cases, read_runs
 
 SHORT = 200
 
 
-def _ablation(suite: Scores) -> str:
+def _variants(suite: Scores, methods: Iterable[str]) -> str:
     rows = []
-    for budget, name in product((SHORT, BUDGET), ABLATIONS):
-        pairs = [suite.paired_ratios(problem, name, budget) for problem in SUITE]
-        if ratios := [gmean(each) for each in pairs if len(each)]:
-            changed = [sum(r > 1.5 for r in ratios), sum(r < 1 / 1.5 for r in ratios)]
-            seeds = min(len(each) for each in pairs if len(each))
-            rows.append([name, budget, len(ratios), seeds, with_interval(ratios), *changed])
-    header = ["Variant", "Calls", "Problems", "Seeds", "Regret over the default's"]
-    return table([*header, "Problems 1.5x worse", "1.5x better"], rows)
+    for method in methods:
+        groups = {
+            f"suite, {budget} calls": suite.variant(SUITE, method, budget)
+            for budget in suite.budgets(SUITE, method)
+        } | {"small": suite.variant(SMALL, method)}
+        rows += [[method, name, *each.cells()] for name, each in groups.items() if each.ratios]
+    return table(["Variant", "Group", *COLUMNS], rows)
+
+
+def _continuous(problems: list[str]) -> list[str]:
+    return [problem for problem in problems if problem not in DISCRETE]
 
 
 def _constrained(scores: Scores) -> str:
@@ -61,14 +63,14 @@ def _coverage(cases: dict[str, dict]) -> str:
 def tables(suite: Scores, results: Path) -> dict[str, str]:
     return {
         "summary": suite.summary(),
-        "tuning": suite.by_problem(TUNING),
-        "set-aside": suite.by_problem(SET_ASIDE),
+        "tuning": suite.by_problem(_continuous(TUNING)),
+        "set-aside": suite.by_problem(_continuous(SET_ASIDE)),
+        "discrete": suite.by_problem(DISCRETE),
         "small-summary": suite.summary(SMALL_GROUPS, SMALL_RIVALS),
         "small": suite.by_problem(SMALL, SMALL_RIVALS),
-        "at-2000": suite.medians(SUITE, [OURS, "cma"], 2000),
         "at-200": suite.medians(SUITE, [OURS, "botorch", "optuna", "plain-gp"], SHORT),
-        "serial": suite.medians(SUITE, [OURS, "mambo-serial"], SHORT),
-        "ablation": _ablation(suite),
+        "in-flight": _variants(suite, ["mambo-32"]),
+        "ablation": _variants(suite, ABLATIONS),
         "coverage": _coverage(read_cases(results / "coverage.jsonl")),
         "constrained": _constrained(Scores(read_runs(results / "constrained.csv"))),
         "hosts": _hosts(Scores(read_runs(results / "hosts.csv"))),

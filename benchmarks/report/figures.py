@@ -13,7 +13,7 @@ from benchmarks.report.performance import seeds_of
 from benchmarks.report.runs import METHODS, PAPER_PEERS, Runs
 from benchmarks.rivals import RIVALS
 from benchmarks.scale import FUNCTIONS, MILLION, SIZES
-from benchmarks.scores import GROUPS, OURS, Scores
+from benchmarks.scores import CAP, GROUPS, OURS, Scores, capped
 from benchmarks.suite import CHECKPOINTS as SUITE_CHECKPOINTS
 from benchmarks.table import read_cases
 from benchmarks.trial import CHECKPOINTS
@@ -39,11 +39,11 @@ def overview(suite: Scores) -> Any:
             ax.plot(calls, shares, "o-", color=colour, linewidth=2.5 if method == OURS else 1.2)
             ax.set(title=f"{group}: {len(problems)} problems", xlabel="calls", ylim=(0, 1))
         seconds = np.median([suite.seconds(problem, method) for problem in ran])
-        ratio = gmean([suite.ratio(problem, methods, method) for problem in ran])
+        ratio = gmean(capped(suite.against(ran, methods, method).ratios.values()))
         axes[2].plot(seconds, ratio, "o", color=colour, markersize=9, label=method)
     axes[0].set_ylabel("share of runs within 2x of the best median")
-    axes[2].set(title=f"All problems, {BUDGET} calls", xscale="log", yscale="log")
-    axes[2].set(xlabel="the optimiser's seconds", ylabel="regret over the best method's")
+    axes[2].set(title=f"All problems, {BUDGET} calls", xscale="log", ylim=(0, CAP))
+    axes[2].set(xlabel="the optimiser's seconds", ylabel="regret over the best method's, capped")
     figure.legend(loc="outside upper center", ncols=len(_PALETTE))
     return figure
 

@@ -9,7 +9,6 @@ from benchmarks.rivals.local_design import local_design
 from benchmarks.rivals.plain_gp import plain_gp
 from benchmarks.rivals.small import bads, bobyqa, cma_fmin, cobyqa
 from benchmarks.rivals.spherical import spherical_linear
-from benchmarks.rivals.start import best_start
 from benchmarks.rivals.turbo import turbo
 from benchmarks.trial import Trial
 
@@ -32,7 +31,6 @@ SMALL_RIVALS: dict[str, Callable[[Trial], None]] = {
     "cma-fmin": cma_fmin,
 }
 REFERENCES: dict[str, Callable[[Trial], None]] = {
-    "best-start": best_start,
     "botorch": botorch_loop,
     "optuna": optuna_gp,
 }

@@ -1,6 +1,8 @@
-"""The starting points that every method shares, and the record that a rival keeps."""
+"""The starting points that every method shares, and the record that a rival keeps.
 
-import numpy as np
+They include our first three points on the box's diagonal, but not those that we may add beyond.
+"""
+
 import torch
 from torch import Tensor
 
@@ -40,10 +42,3 @@ class Record:
     def gains(self) -> Tensor:
         """The values, negated and standardised."""
         return (self.y.mean() - self.y) / self.y.std().clamp_min(1e-12)
-
-
-def best_start(trial: Trial) -> None:
-    """The truly best starting point, which no optimiser could know."""
-    points = starting_points(trial)
-    trial.calls = trial.budget
-    trial.recommend(points[np.argmin([trial.true_score(x) for x in points])])
