@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test quick lint dist check-dist report
+.PHONY: demo test quick lint dist check-dist docs report
 
 demo: .venv/has-demo
 	$(BIN)/python tutorials/first_run.py
@@ -24,6 +24,9 @@ dist: .venv/has-dev
 
 check-dist:
 	bash .ci/check-dist $(PYTHON)
+
+docs: .venv/has-dev
+	$(BIN)/mkdocs build
 
 report: .venv/has-dev
 	$(BIN)/python -m benchmarks.report

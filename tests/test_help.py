@@ -12,7 +12,7 @@ import pytest
 
 import botorch_mambo
 from botorch_mambo import MamBO, maximize, minimize
-from tests.helpers import BOX, ROOT
+from tests.helpers import BOX
 
 MODULES = [botorch_mambo] + [
     import_module(f"botorch_mambo.{module.name}")
@@ -77,15 +77,14 @@ def test_example(name, tmp_path, monkeypatch):
     assert attempted and not failed, "".join(report)
 
 
-def test_the_entry_points_share_their_options_and_the_reference_lists_them():
+def test_the_entry_points_share_their_options():
     assert inspect.signature(minimize) == inspect.signature(maximize)
-    options, page = inspect.signature(minimize).parameters, (ROOT / "docs/api.md").read_text()
+    options = inspect.signature(minimize).parameters
     for name, parameter in inspect.signature(MamBO).parameters.items():
         if parameter.kind is parameter.KEYWORD_ONLY and name != "budget":
             assert options[name] == parameter
-    for name, parameter in options.items():
+    for parameter in options.values():
         assert parameter.annotation is not parameter.empty
-        assert parameter.kind is not parameter.KEYWORD_ONLY or f"`{name}`" in page
 
 
 @pytest.mark.parametrize(

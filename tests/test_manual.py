@@ -2,15 +2,18 @@
 
 import ast
 import re
+import shutil
 
 import pytest
 
+from benchmarks.report import guide
 from tests.helpers import ROOT, python
+from tests.test_help import MODULES
 
 PAGES = [
     page
     for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
-    if "```python" in page.read_text()
+    if "```python" in page.read_text() and page.name != "guide.md"
 ]
 LAST_WORDS = {
     "first_run": "overview.png",
@@ -43,6 +46,40 @@ def test_tutorial(name, tmp_path):
 def test_code_in_the_docs(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     assert python("-c", "\n".join(blocks), cwd=tmp_path)
+
+
+@pytest.mark.slow
+def test_the_guide_draws_its_pictures_and_finds_what_it_says(tmp_path):
+    text = (ROOT / "docs/guide.md").read_text()
+    shutil.copy(ROOT / "docs/guide.md", tmp_path)
+    left = guide.rerun(tmp_path)
+    drawn, kept = ({p.name for p in root.glob("guide/*")} for root in (tmp_path, ROOT / "docs"))
+    assert drawn == kept == set(re.findall(r"\(guide/(.*?)\)", text))
+    assert (tmp_path / "guide.md").read_text().count("```text") == text.count("```text")
+    result, cost = left["result"], left["cost"]
+    assert sum(result.importance[name] for name in ("heat", "dose", "hours")) > 0.9
+    assert sum(cost(result.x, seed) for seed in range(1000)) / 1000 < 10.3
+    assert left["calls"]["value"].min() < result.mean
+
+
+def test_every_tutorial_is_listed():
+    listed = re.findall(r"\(\.\./tutorials/(.*?)\)", (ROOT / "docs/tutorials.md").read_text())
+    assert sorted(listed) == sorted(path.name for path in ROOT.glob("tutorials/*.py"))
+
+
+def test_the_reference_has_every_public_name_once():
+    listed = re.findall(r"^::: (.*)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
+    public = {name for module in MODULES for name in module.__all__} | {"History", "Evaluation"}
+    assert sorted(name.rpartition(".")[2] for name in listed) == sorted(public)
+
+
+def test_links_lead_to_files_of_the_repository():
+    links = [
+        page.parent / target
+        for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
+        for target in re.findall(r"\]\(([\w./-]+\.\w+)[#)]", page.read_text())
+    ]
+    assert len(links) > 50 and not [link for link in links if not link.exists()]
 
 
 @pytest.mark.slow
