@@ -1,20 +1,28 @@
-"""Time, memory, error and coverage as n and d grow. Each case runs in a process of its own."""
+"""Time, memory, error and coverage as n and d grow. Each case runs in a process of its own.
 
+The `real-` cases need `MAMBO_DATA`, a folder with pol.npz, elevators.npz and kin40k.npz. Each file
+holds `X`, `y` and `fold`, of which fold 0 is the test set.
+"""
+
+import os
 import resource
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from botorch.models import SingleTaskGP, SingleTaskVariationalGP
 from botorch.models.model import Model
 from botorch.optim.fit import fit_gpytorch_mll_scipy
+from botorch.test_functions import Griewank
 from gpytorch.mlls import ExactMarginalLogLikelihood, VariationalELBO
 from torch import Tensor
 
 from benchmarks.harness import RESULTS, clock, isolated, run_cases, timed
-from benchmarks.methods.general import cma_es, random_search
 from benchmarks.problems.synthetic import levy40, scored_by_regret
+from benchmarks.rivals.general import cma_es, random_search
 from benchmarks.table import read_cases
 from benchmarks.trial import Trial
 from botorch_mambo import AggregatedEmbeddedGP, MamBO
@@ -28,6 +36,12 @@ FUNCTIONS = {
 RUNNERS = ("ours", "cma", "cma-100", "random")
 SIZES = (200, 500, 2000, 20_000, 100_000)
 MILLION = 1_000_000
+# Its ripples are too fine for a small basis, so that the subsets of neighbours make the mean.
+EXTRAPOLATED = FUNCTIONS | {
+    "griewank4": lambda: EmbeddedProblem(Griewank(4, bounds=[(-12.0, 18.0)] * 4), 4)
+}
+# Exact GPs in a published comparison; its splits may differ from these.
+PUBLISHED = {"pol": 0.117, "elevators": 0.364, "kin40k": 0.099}
 
 
 class Sample(NamedTuple):
@@ -76,6 +90,44 @@ def fit_ours(sample: Sample, **options: int) -> AggregatedEmbeddedGP:
 def ours(function: str, n: int, seed: int, device: str, **options: int) -> dict:
     sample = Sample.of(FUNCTIONS[function](), n, device, seed)
     return sample.assess(*timed(partial(fit_ours, sample, **options)))
+
+
+def errors_of(posterior: Any, truth: Tensor) -> dict[str, float]:
+    error, sd = (posterior.mean - truth).detach(), posterior.variance.detach().sqrt()
+    coverage = float((error.abs() < 1.96 * sd).double().mean())
+    return {"rmse": float(error.square().mean().sqrt()), "coverage": coverage}
+
+
+def extrapolation(function: str, seed: int, device: str) -> dict:
+    """4,000 rows in the lowest 60% of each input's range, and a basis of 400.
+
+    The points beyond lie anywhere in the box, with some active input in its highest 30%.
+    """
+    problem, generator = EXTRAPOLATED[function](), torch.Generator().manual_seed(seed)
+    drawn = torch.rand(8000, problem.dim, generator=generator, dtype=torch.double)
+    X, among, anywhere = drawn.split([4000, 2000, 2000])
+    X, among, beyond = 0.6 * X, 0.6 * among, anywhere[anywhere[:, problem.active].amax(1) > 0.7]
+    f = problem.evaluate_true(X)[:, None]
+    Y = f + 0.02 * f.std() * torch.randn(f.shape, generator=generator)
+    data = [each.to(device) for each in (X, Y, torch.full_like(Y, 0.02**2 * f.var()))]
+    model = AggregatedEmbeddedGP(*data, seed=0, max_rows=400).fit(progress=False)
+    return {
+        name: errors_of(
+            model.posterior(points.to(device)), problem.evaluate_true(points)[:, None].to(device)
+        )["coverage"]
+        for name, points in {"among": among, "beyond": beyond}.items()
+    }
+
+
+def real_set(name: str, device: str) -> dict:
+    file = np.load(Path(os.environ["MAMBO_DATA"]) / f"{name}.npz")
+    X, Y = (torch.tensor(file[key], dtype=torch.double, device=device) for key in ("X", "y"))
+    test, Y = torch.tensor(file["fold"] == 0, device=device).flatten(), Y.view(-1, 1)
+    Y = (Y - Y[~test].mean()) / Y[~test].std()
+    model = AggregatedEmbeddedGP(X[~test], Y[~test], seed=0)
+    seconds = timed(partial(model.fit, progress=False))[1]
+    posterior = model.posterior(X[test], observation_noise=True)
+    return {"seconds": seconds} | errors_of(posterior, Y[test])
 
 
 def stock(function: str, device: str) -> dict:
@@ -140,6 +192,8 @@ CASES: dict[str, Callable[[str], dict]] = {
         for f in FUNCTIONS
     },
     f"ours-rotated-branin-{MILLION}-0": partial(ours, "rotated-branin", MILLION, 0),
+    **{f"far-{f}-{s}": partial(extrapolation, f, s) for s in range(3) for f in EXTRAPOLATED},
+    **{f"real-{name}": partial(real_set, name) for name in PUBLISHED if "MAMBO_DATA" in os.environ},
     **{f"stock-{f}": partial(stock, f) for f in FUNCTIONS},
     **{f"variational-{f}": partial(variational, f) for f in FUNCTIONS},
     **{f"rows-{r}": partial(ours, "hartmann6", 20_000, 0, max_rows=r) for r in (500, 1000)},

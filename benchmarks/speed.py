@@ -12,8 +12,9 @@ from botorch.sampling import SobolQMCNormalSampler
 from torch import Tensor
 
 from benchmarks.harness import run_cases, timed
-from benchmarks.methods.general import optuna_study
-from benchmarks.methods.stock import fit_model, maximize_log_ei, negated_means
+from benchmarks.operations import counted
+from benchmarks.rivals.general import optuna_study
+from benchmarks.rivals.stock import fit_model, maximize_log_ei, negated_means
 from botorch_mambo import AggregatedEmbeddedGP, MamBO
 from botorch_mambo.models._view import ModelView
 from botorch_mambo.test_functions import EmbeddedProblem, Hartmann6
@@ -66,11 +67,14 @@ def optuna_step(problem: EmbeddedProblem, X: Tensor, Y: Tensor) -> Step:
     return step
 
 
+def replicated_rows(d: int, device: str) -> tuple[EmbeddedProblem, Tensor, Tensor]:
+    problem, X = Hartmann6(d).to(device), torch.rand(220, d, dtype=torch.double).to(device)
+    return problem, X, torch.stack([replicate(problem, x) for x in X])
+
+
 def compare(d: int, device: str) -> dict:
     """The mean of ten steps after an untimed first one, with the methods taking turns."""
-    problem = Hartmann6(d).to(device)
-    X = torch.rand(220, d, dtype=torch.double).to(device)
-    data = problem, X, torch.stack([replicate(problem, x) for x in X])
+    data = replicated_rows(d, device)
     steps = {
         "ours": our_step(*data, refit_every=1, replications=4),
         "ours, default refits": our_step(*data),
@@ -130,6 +134,33 @@ def climb(device: str) -> dict:
     return least_in_turns(work, 30)
 
 
+def fit_operations(device: str) -> dict:
+    """Counts for a cold fit to 100 rows, and for a warm one after 5 more."""
+    X = torch.rand(105, 10, dtype=torch.double).to(device)
+    Y = Hartmann6(10, seed=0).to(device)(X)[:, None]
+    cold, warm = (AggregatedEmbeddedGP(X[:n], Y[:n], seed=0) for n in (100, 105))
+    return {"cold": counted(cold.fit), "warm": counted(partial(warm.fit, warm_start=cold))}
+
+
+def step_operations(device: str) -> dict:
+    """Counts for the step of `compare` with `refit_every=1`."""
+    step = our_step(*replicated_rows(100, device), refit_every=1, replications=4)
+    step()
+    return counted(step, 20)
+
+
+def first_ask(device: str) -> dict:
+    """The first step after adding 20,000 rows, the mean of the next 20, and a cold fit to them."""
+    problem, X = (
+        Hartmann6(seed=0).to(device),
+        torch.rand(20_000, 100, dtype=torch.double).to(device),
+    )
+    step = our_step(problem, X, Y := problem(X)[:, None])
+    first, *later = (timed(step)[1] for _ in range(21))
+    fit = timed(partial(AggregatedEmbeddedGP(X, Y, seed=0).fit, progress=False))[1]
+    return {"first": first, "later": sum(later) / len(later), "cold fit": fit}
+
+
 CASES = {
     "d100": partial(compare, 100),
     "thompson": thompson,
@@ -137,6 +168,9 @@ CASES = {
     "outputs-10x4": partial(many_outputs, 10, 4),
     "outputs-256x1": partial(many_outputs, 256, 1),
     "climb": climb,
+    "operations-fit": fit_operations,
+    "operations-step": step_operations,
+    "first-ask": first_ask,
 }
 
 

@@ -3,9 +3,8 @@
 from pathlib import Path
 from statistics import median
 
-from benchmarks.release import MEASURES, PUBLISHED
 from benchmarks.report.markdown import number, table
-from benchmarks.scale import FUNCTIONS, MILLION, RUNNERS, SIZES
+from benchmarks.scale import EXTRAPOLATED, FUNCTIONS, MILLION, PUBLISHED, RUNNERS, SIZES
 from benchmarks.table import read_cases
 from benchmarks.threads import WORK
 
@@ -19,37 +18,51 @@ def _speed(cases: dict[str, dict]) -> str:
     if step := cases.get("d100"):
         labels = {"ours": "A step, `refit_every=1`", "ours, default refits": "A step, defaults"}
         rows += [[label, step[key], step["stock"], step["optuna"]] for key, label in labels.items()]
-    if drawn := cases.get("thompson"):
-        rows.append(["`MaxPosteriorSampling`, 5,000 candidates", drawn["ours"], drawn["stock"], 0])
+    calls = {
+        "thompson": "`MaxPosteriorSampling`, 5,000 candidates",
+        "outputs-10x1": "20 outputs, 10 restarts, q = 1",
+        "outputs-10x4": "20 outputs, 10 restarts, q = 4",
+        "outputs-256x1": "20 outputs, 256 points, q = 1",
+    }
+    rows += [[*row, 0] for row in _pick(cases, calls, "ours", "stock")]
     for row in rows:
         row[2:] = [f"{number(peer)} ({peer / row[1]:.1f}x)" if peer else None for peer in row[2:]]
     return table(["Seconds for", "Ours", "Stock", "Optuna"], rows)
 
 
-def _against_first(cases: dict[str, dict], name: str) -> tuple[dict, dict]:
-    first, now = (cases.get(f"{name}/{tree}", {}) for tree in ("first", "now"))
-    return (first, now) if first and now else ({}, {})
-
-
-def _release(cases: dict[str, dict]) -> str:
-    rows = []
-    for name in MEASURES:
-        first, now = _against_first(cases, name)
-        if not name.startswith("real-"):
-            rows += [[name, key, first[key], now[key], now[key] / first[key]] for key in first]
-    return table(["Case", "Measure", "0.1.0", "Now", "Ratio"], rows)
+def _operations(cases: dict[str, dict]) -> str:
+    found = cases | cases.get("operations-fit", {})
+    labels = {
+        "cold": "A cold fit, 100 rows",
+        "warm": "A warm fit, 5 more rows",
+        "operations-step": "A step, `refit_every=1`",
+    }
+    return table(
+        ["Work", "Operations", "Waits"], _pick(found, labels, "operations", "synchronisations")
+    )
 
 
 def _real(cases: dict[str, dict]) -> str:
-    rows = []
-    for name, published in PUBLISHED.items():
-        first, now = _against_first(cases, f"real-{name}")
-        if now:
-            figures = [published, first["rmse"], now["rmse"], now["coverage"]]
-            ratio = now["seconds"] / first["seconds"]
-            rows.append([name, *(f"{each:.3f}" for each in figures), now["seconds"], ratio])
-    header = ["Set", "Published RMSE", "0.1.0", "Ours", "Coverage", "Seconds", "Over 0.1.0's"]
-    return table(header, rows)
+    rows = [
+        [name, *(f"{each:.3f}" for each in (published, c["rmse"], c["coverage"])), c["seconds"]]
+        for name, published in PUBLISHED.items()
+        if (c := cases.get(f"real-{name}"))
+    ]
+    return table(["Set", "Published RMSE", "Ours", "Coverage", "Seconds"], rows)
+
+
+def _span(runs: list[dict], key: str) -> str:
+    ends = {f"{end(run[key] for run in runs):.3f}" for end in (min, max)}
+    return " to ".join(sorted(ends))
+
+
+def _extrapolation(cases: dict[str, dict]) -> str:
+    rows = [
+        [f, len(runs), _span(runs, "among"), _span(runs, "beyond")]
+        for f in EXTRAPOLATED
+        if (runs := seeds_of(cases, f"far-{f}"))
+    ]
+    return table(["Function", "Seeds", "Among the rows", "Beyond them"], rows)
 
 
 def _threads(cases: dict[str, dict]) -> str:
@@ -62,10 +75,6 @@ def _threads(cases: dict[str, dict]) -> str:
 
 
 def _fits(cases: dict[str, dict]) -> str:
-    def span(runs: list[dict], key: str) -> str:
-        ends = {f"{end(run[key] for run in runs):.3f}" for end in (min, max)}
-        return " to ".join(sorted(ends))
-
     rows = []
     for f in FUNCTIONS:
         found = [("ours", n, seeds_of(cases, f"ours-{f}-{n}")) for n in (*SIZES, MILLION)]
@@ -77,7 +86,7 @@ def _fits(cases: dict[str, dict]) -> str:
         for model, n, runs in found:
             if runs:
                 seconds, peak = median(r["seconds"] for r in runs), max(r["peak_gib"] for r in runs)
-                spans = span(runs, "rmse"), span(runs, "coverage")
+                spans = _span(runs, "rmse"), _span(runs, "coverage")
                 rows.append([f, model, f"{n:,}", len(runs), seconds, *spans, peak])
     header = ["Function", "Model", "n", "Seeds", "Seconds", "RMSE / sd(f)", "Coverage", "Peak GiB"]
     return table(header, rows)
@@ -105,7 +114,7 @@ def tables(results: Path) -> dict[str, str]:
     def load(experiment: str) -> dict[str, dict]:
         return read_cases(results / f"{experiment}.jsonl")
 
-    scale = load("scale")
+    scale, speed = load("scale"), load("speed")
     sizes = {"rows-500": "500", "rows-1000": "1,000", "ours-hartmann6-20000-0": "2,000 (default)"}
     widths = {f"wide-{d}": f"{d:,}" for d in (100, 1000, 10_000)}
     memory = scale.get("run-ours-0", {}).get("peak_gib", {})
@@ -113,9 +122,18 @@ def tables(results: Path) -> dict[str, str]:
     parallel = _pick(load("parallel"), pools, "busy", "seconds")
     soak = ("budget", "stored", "lost", "repeated", "bad_reads")
     return {
-        "speed": _speed(load("speed")),
-        "release": _release(load("release")),
-        "real": _real(load("release")),
+        "speed": _speed(speed),
+        "operations": _operations(speed),
+        "climb": table(
+            ["Seconds for", "Closed form", "Autograd"],
+            _pick(speed, {"climb": "4 points, 5 submodels, 220 rows"}, "closed form", "autograd"),
+        ),
+        "first-ask": table(
+            ["Rows added", "First step", "Later steps", "A cold fit"],
+            _pick(speed, {"first-ask": "20,000"}, "first", "later", "cold fit"),
+        ),
+        "real": _real(scale),
+        "extrapolation": _extrapolation(scale),
         "threads": _threads(load("threads")),
         "fits": _fits(scale),
         "max-rows": table(

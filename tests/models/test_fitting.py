@@ -77,20 +77,24 @@ def test_error_keeps_falling_beyond_the_submodel_size_and_intervals_hold():
 
 
 @pytest.mark.parametrize(
-    ("n", "function"), [(8, lambda X: X[:, 1:2]), (40, lambda X: X.square().sum(1, keepdim=True))]
+    ("n", "function"),
+    [(15, lambda X: X.sum(1, keepdim=True)), (40, lambda X: X.square().sum(1, keepdim=True))],
 )
 def test_without_noise_the_variance_is_smooth_and_the_mean_pays_nothing(n, function):
     X, T, way = points(n, 3), points(10, 3, seed=2).requires_grad_(), points(10, 3, seed=3)
     model = AggregatedEmbeddedGP(X, function(X), seed=0).fit()
 
-    def log_variance(x):
-        return model.posterior(x[:, None]).variance.log().flatten()
+    def roughness(model):
+        here, ahead, behind = (
+            model.posterior(x[:, None]).variance.log().flatten()
+            for x in (T, T + 1e-6 * way, T - 1e-6 * way)
+        )
+        slope = (torch.autograd.grad(here.sum(), T)[0] * way).sum(1)
+        return ((ahead - behind) / 2e-6 - slope).norm() / slope.norm()
 
-    slope = (torch.autograd.grad(log_variance(T).sum(), T)[0] * way).sum(1)
-    difference = (log_variance(T + 1e-6 * way) - log_variance(T - 1e-6 * way)) / 2e-6
-    assert (difference - slope).norm() < 5e-3 * slope.norm()
     rough = AggregatedEmbeddedGP(X, function(X))
     rough.load_state_dict({k: v for k, v in model.state_dict().items() if "least_noise" not in k})
+    assert roughness(model) < 5e-3 < roughness(rough)
     assert_close(model.posterior(T).mean, rough.posterior(T).mean, atol=1e-12, rtol=0)
     best = int(model.weights.argmax())
     own = model.outcome_transform.untransform_posterior(model.submodels[best].posterior(T))
