@@ -184,6 +184,29 @@ def whole_run(method: str, seed: int, device: str) -> dict:
     return {"regret": summary["score"][10_000], "seconds": summary["seconds"], "peak_gib": memory}
 
 
+def after_adding(function: str, device: str) -> dict:
+    """96 calls after 20,000 added rows, with the rough fit and with the full one."""
+    found = {}
+    for fit, options in {"rough": {}, "full": {"max_rows": 2000}}.items():
+        problem = FUNCTIONS[function]().to(device)
+        X = Sample.of(FUNCTIONS[function](), 20_000, device).X
+        loop = MamBO(problem.bounds, seed=0, model_options=options)
+        loop.add(X, problem(X)[:, None])
+        started, asked = clock(), []
+        while len(asked) < 96:
+            for request in loop.ask(16):
+                asked += [request.x] * request.replications
+                loop.tell(request, problem(request.x.expand(request.replications, -1)))
+        regrets = problem.evaluate_true(torch.stack([*asked, loop.result().x]))
+        regrets -= problem.optimal_value
+        found[fit] = {
+            "seconds": clock() - started,
+            "first": float(regrets[:16].min()),
+            "answer": float(regrets[-1]),
+        }
+    return found
+
+
 CASES: dict[str, Callable[[str], dict]] = {
     **{
         f"ours-{f}-{n}-{seed}": partial(ours, f, n, seed)
@@ -198,6 +221,7 @@ CASES: dict[str, Callable[[str], dict]] = {
     **{f"variational-{f}": partial(variational, f) for f in FUNCTIONS},
     **{f"rows-{r}": partial(ours, "hartmann6", 20_000, 0, max_rows=r) for r in (500, 1000)},
     **{f"wide-{d}": partial(wide, d) for d in (100, 1000, 10_000)},
+    **{f"added-{f}": partial(after_adding, f) for f in FUNCTIONS},
     **{f"run-{m}-{seed}": partial(whole_run, m, seed) for m in RUNNERS for seed in range(3)},
 }
 

@@ -16,7 +16,6 @@ from benchmarks.operations import counted
 from benchmarks.rivals.general import optuna_study
 from benchmarks.rivals.stock import fit_model, maximize_log_ei, negated_means
 from botorch_mambo import AggregatedEmbeddedGP, MamBO
-from botorch_mambo.models._view import ModelView
 from botorch_mambo.test_functions import EmbeddedProblem, Hartmann6
 
 STEPS = 10
@@ -122,18 +121,6 @@ def many_outputs(batch: int, q: int, device: str) -> dict:
     )
 
 
-def climb(device: str) -> dict:
-    """The posterior's mean, variance and gradient at 4 points, in closed form and by autograd."""
-    X, points = torch.rand(224, 100, dtype=torch.double).to(device).split([220, 4])
-    model = AggregatedEmbeddedGP(X, Hartmann6().to(device)(X)[:, None], weighting="uniform")
-    view, leaves = ModelView(model.fit(progress=False)), points.clone().requires_grad_()
-    work = {
-        "closed form": partial(view.marginals_with_gradients, points),
-        "autograd": lambda: torch.autograd.grad(sum(view.marginals(leaves)).sum(), leaves),
-    }
-    return least_in_turns(work, 30)
-
-
 def fit_operations(device: str) -> dict:
     """Counts for a cold fit to 100 rows, and for a warm one after 5 more."""
     X = torch.rand(105, 10, dtype=torch.double).to(device)
@@ -151,11 +138,11 @@ def step_operations(device: str) -> dict:
 
 def first_ask(device: str) -> dict:
     """The first step after adding 20,000 rows, the mean of the next 20, and a cold fit to them."""
-    problem, X = (
-        Hartmann6(seed=0).to(device),
-        torch.rand(20_000, 100, dtype=torch.double).to(device),
-    )
-    step = our_step(problem, X, Y := problem(X)[:, None])
+    problem = Hartmann6(seed=0).to(device)
+    X = torch.rand(20_000, 100, dtype=torch.double).to(device)
+    Y = problem(X)[:, None]
+    our_step(problem, X[:40], Y[:40])()  # Torch imports some of its modules on first use.
+    step = our_step(problem, X, Y)
     first, *later = (timed(step)[1] for _ in range(21))
     fit = timed(partial(AggregatedEmbeddedGP(X, Y, seed=0).fit, progress=False))[1]
     return {"first": first, "later": sum(later) / len(later), "cold fit": fit}
@@ -167,7 +154,6 @@ CASES = {
     "outputs-10x1": partial(many_outputs, 10, 1),
     "outputs-10x4": partial(many_outputs, 10, 4),
     "outputs-256x1": partial(many_outputs, 256, 1),
-    "climb": climb,
     "operations-fit": fit_operations,
     "operations-step": step_operations,
     "first-ask": first_ask,

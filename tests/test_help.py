@@ -37,7 +37,7 @@ def public_callables():
 
 CALLABLES = public_callables()
 EXAMPLES = [name for name, each in CALLABLES.items() if ">>>" in (each.__doc__ or "")]
-FREE_FORM = ("botorch_mambo.models", "botorch_mambo.ax", "botorch_mambo.optuna")
+FREE_FORM = ("botorch_mambo.ax", "botorch_mambo.optuna")
 IN_FORM = [name for name, each in CALLABLES.items() if not each.__module__.startswith(FREE_FORM)]
 
 
@@ -60,6 +60,7 @@ def test_the_docstring_explains_the_arguments_and_the_result(name):
 
 
 def test_the_main_callables_have_examples():
+    assert {"AggregatedEmbeddedGP", "AggregatedEmbeddedGP.fit", "BasisMean"} <= set(EXAMPLES)
     assert set(MAIN.split()) <= set(EXAMPLES)
 
 

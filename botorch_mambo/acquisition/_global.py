@@ -1,10 +1,13 @@
 """The global search: an acquisition function of the aggregate, maximised over the whole cube."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
+from scipy.special import erfcx, ndtr
 from torch import Generator, Tensor
 
 from botorch_mambo import _random
@@ -13,13 +16,15 @@ from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition
 from botorch_mambo.acquisition._domain import Domain, repeats
 from botorch_mambo.acquisition._region.geometry import effective_dimension
 from botorch_mambo.models import AggregatedEmbeddedGP
-from botorch_mambo.models._view import ModelView
+from botorch_mambo.models._view import Marginals, ModelView
 
 LEADERS = 8
 _RAW_CANDIDATES = 256
 _MOST_CHANGED = 20
 _ITERATIONS = 12
 _BATCH = 16
+_LEAST_VARIANCE = 1e-12  # As in BoTorch's analytic functions.
+_FAR_TAIL = -1e3
 
 
 @dataclass(frozen=True)
@@ -73,10 +78,13 @@ class GlobalSearch:
             values = function(X.unsqueeze(1)).nan_to_num(nan=-torch.inf)
             return X[values.argsort(descending=True, stable=True)]
 
-        raw = _candidates(self.leaders, ModelView(model).sensitivity(), count, generator)
+        view, loss = ModelView(model), partial(_loss_by_autograd, function)
+        if self.acquisition is ACQUISITIONS["log_ei"] and (marginals := view.closed_form()):
+            loss = partial(_log_ei_loss, marginals, float(best_f))
+        raw = _candidates(self.leaders, view.sensitivity(), count, generator)
         raw[: count // 8] = _random.uniform(generator, raw, count // 8, raw.shape[1])
         raw = best_first(raw)
-        return best_first(torch.cat([_climb(function, raw[: 3 + q]), raw[: 8 + 4 * q]]))
+        return best_first(torch.cat([_climb(loss, raw[: 3 + q]), raw[: 8 + 4 * q]]))
 
 
 def _candidates(leaders: Tensor, sensitivity: Tensor, count: int, generator: Generator) -> Tensor:
@@ -107,22 +115,42 @@ def unasked(pool: Tensor, taken: Tensor, q: int, domain: Domain, generator: Gene
     return torch.cat([both[fresh], pool])[:q]
 
 
-def _climb(function: AcquisitionFunction, starts: Tensor) -> Tensor:
-    """L-BFGS-B from all starts at once."""
+def _climb(loss: Callable[[Tensor], tuple[float, np.ndarray]], starts: Tensor) -> Tensor:
+    """L-BFGS-B from all starts at once. `loss` gives a sum over points, and its gradient."""
 
-    def loss_and_gradient(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        with torch.enable_grad():
-            X = starts.new_tensor(vector).view_as(starts).requires_grad_()
-            loss = -function(X.unsqueeze(1)).sum()
-            (gradient,) = torch.autograd.grad(loss, X)
-        return loss.item(), flat(gradient.nan_to_num(0, 0, 0))
-
-    def flat(tensor: Tensor) -> np.ndarray:
-        return tensor.flatten().cpu().double().numpy()
+    def of_vector(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = loss(starts.new_tensor(vector).view_as(starts))
+        return value, np.where(np.isfinite(gradient), gradient, 0).ravel()
 
     options = {"maxiter": _ITERATIONS, "maxfun": _ITERATIONS + 4, "ftol": 1e-5}
-    best = lbfgs(loss_and_gradient, flat(starts), 0, 1, **options)
+    best = lbfgs(of_vector, starts.flatten().cpu().double().numpy(), 0, 1, **options)
     return starts.new_tensor(best).view_as(starts)
+
+
+def _loss_by_autograd(function: AcquisitionFunction, X: Tensor) -> tuple[float, np.ndarray]:
+    with torch.enable_grad():
+        loss = -function(X.requires_grad_().unsqueeze(1)).sum()
+        (gradient,) = torch.autograd.grad(loss, X)
+    return loss.item(), gradient.cpu().double().numpy()
+
+
+def _log_ei_loss(
+    marginals: Callable[[Tensor], Marginals], best_f: float, X: Tensor
+) -> tuple[float, np.ndarray]:
+    """`_loss_by_autograd` for LogEI, in closed form and with one transfer from the device."""
+    found = torch.column_stack(marginals(X)).cpu().double().numpy()
+    mean, variance, mean_slope, variance_slope = np.split(found, [1, 2, 2 + X.shape[1]], axis=1)
+    sd = np.sqrt(variance.clip(_LEAST_VARIANCE))
+    u = (mean - best_f) / sd
+    # EI is `sd (φ + u Φ)`. Below zero both terms underflow, so there they are divided by φ.
+    log_density, below = -(u**2 + np.log(2 * np.pi)) / 2, u < 0
+    density = np.where(below, 1, np.exp(log_density))
+    mass = np.where(below, np.sqrt(np.pi / 2) * erfcx(np.abs(u) / np.sqrt(2)), ndtr(u))
+    tail = np.minimum(u, _FAR_TAIL) ** -2  # There they also cancel, which leaves this series.
+    gain = sd * np.where(u < _FAR_TAIL, tail * (1 - 3 * tail), density + u * mass)
+    sd_slope = variance_slope / (2 * sd) * (variance > _LEAST_VARIANCE)
+    value = np.log(gain) + below * log_density
+    return -value.sum(), -(mass * mean_slope + density * sd_slope) / gain
 
 
 def _spread_out(model: AggregatedEmbeddedGP, pool: Tensor, q: int, noise: Tensor) -> Tensor:

@@ -182,7 +182,6 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
         """
         return super().construct_inputs(training_data) | options
 
-    @outside_inference_mode()
     def fit(
         self, *, warm_start: "AggregatedEmbeddedGP | None" = None, progress: bool = True
     ) -> Self:
@@ -210,6 +209,10 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
             >>> round(float(model.weights.sum()), 6)
             1.0
         """
+        return self._fit(warm_start, progress, rough=False)
+
+    @outside_inference_mode()
+    def _fit(self, warm_start: "AggregatedEmbeddedGP | None", progress: bool, rough: bool) -> Self:
         self._notice_changes()
         starts = self._known
         if warm_start is not None:
@@ -229,7 +232,7 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
             kernel, start = partial(trainer.kernel_at, place), starts[i] if starts else None
             task = Task(self._options_at(place), *column, seed, rules[i], kernel, start)
             with own_threads(column.X.device):
-                aggregates.append(fit_aggregate(task, progress))
+                aggregates.append(fit_aggregate(task, progress, rough))
         self._known = [aggregate.learned for aggregate in aggregates]
         # A later output's fit may have found a better optimum for a kernel that all share.
         self._cache = None if self._known[0].has_given_kernel else aggregates

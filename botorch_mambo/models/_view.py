@@ -1,5 +1,6 @@
 """All that the search and the plots may know of a model, beyond its public members."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -49,18 +50,19 @@ class ModelView:
         """The posterior mean at `... x d` points, as `...` values. Differentiable in `X`."""
         return self._aggregate.mean(X)
 
-    def marginals(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior mean and variance, likewise."""
-        mean, variance = self._aggregate.marginals(X)
-        return mean, variance
+    def closed_form(self) -> Callable[[Tensor], Marginals] | None:
+        """The posterior and its gradients at `b x d` points, in fewer operations than autograd's.
 
-    def marginals_with_gradients(self, X: Tensor) -> Marginals:
-        """At `b x d` points: the `b` means and variances, and the `b x d` gradient of each.
-
-        Up to 600 rows this is in closed form, which takes fewer operations than autograd. The
-        results carry no graph, in any autograd mode.
+        Only small models of the plain kinds have one. The paper's preset keeps autograd's
+        rounding, so that its runs repeat.
         """
-        return self._aggregate.marginals_with_gradients(X)
+        aggregate = self._aggregate
+        stack = None if aggregate.options.preset == "paper" else aggregate.stacked_with([])
+        return None if stack is None else stack.marginals
+
+    def fit_roughly(self, warm_start: AggregatedEmbeddedGP | None) -> None:
+        """Beyond `max_rows`, find the function's shape and leave out its fine detail."""
+        self.model._fit(warm_start, progress=False, rough=True)
 
     def sensitivity(self) -> Tensor:
         """`d` weighted squared inverse lengthscales, for inputs scaled by the data's range."""

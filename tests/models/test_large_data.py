@@ -8,10 +8,12 @@ import torch
 from botorch.sampling.pathwise import draw_matheron_paths
 from torch.testing import assert_close
 
-from botorch_mambo import AggregatedEmbeddedGP
+from botorch_mambo import AggregatedEmbeddedGP, MamBO
+from botorch_mambo.loop._planning import surrogate
 from botorch_mambo.models._submodels.neighbours import Neighbours
 from botorch_mambo.models._submodels.submodel import Submodel
-from tests.helpers import hill_data, moments, points
+from botorch_mambo.models._view import ModelView
+from tests.helpers import hill, hill_data, moments, points
 from tests.models.test_formulas import dense_correlation
 
 
@@ -154,3 +156,31 @@ def test_neighbours_get_little_where_the_basis_is_enough():
     X, Y, Yvar = hill_data(900, 2, noise=0.1)
     model = AggregatedEmbeddedGP(X, Y, Yvar, seed=0, embedding="dense", max_rows=48).fit()
     assert model._learned[0].hyperparameters[0].local_share == 0
+
+
+def test_a_rough_fit_has_two_submodels_and_no_neighbours(model):
+    rough = on_ripples(num_submodels=3, weighting="uniform")
+    ModelView(rough).fit_roughly(None)
+    assert model._learned[0].hyperparameters[0].local_share
+    assert not any(each.local_share for each in rough._learned[0].hyperparameters)
+    assert sorted(rough.weights.tolist()) == [0, 0.5, 0.5]
+
+
+@pytest.mark.parametrize(("options", "rows"), [({}, 24), ({"max_rows": 30}, 30)])
+def test_the_loop_fits_many_rows_roughly_unless_overruled(options, rows, monkeypatch, tmp_path):
+    monkeypatch.setattr(surrogate, "_MANY_POINTS", 100)
+    monkeypatch.setattr(surrogate, "_ROUGH_BASIS", 24)
+    unused = (ModelView, "fit_roughly") if options else (AggregatedEmbeddedGP, "fit")
+    monkeypatch.delattr(*unused)
+    (X, Y, _), T, means = hill_data(150), points(50, 4), []
+    settings = {"direction": "maximize", "model_options": options, "storage": tmp_path / "run.db"}
+    for is_resumed in (False, True):
+        with MamBO([(0, 1)] * 4, seed=0, **settings) as loop:
+            if not is_resumed:
+                loop.add(X.numpy(), Y.numpy())
+                loop.ask(16)
+            view = ModelView(loop._run.planner.searcher.surrogate.fit.model)
+            assert {each.rows for each in view.submodels()} == {rows}
+            means.append(view.mean(T).detach())
+    assert_close(*means)
+    assert np.corrcoef(means[0], hill(T)[:, 0])[0, 1] > 0.9

@@ -19,22 +19,22 @@ THREE = torch.cat([Y, 1e3 * (5 * X[:, 2:3]).sin(), X[:, 3:] * X[:, :1]], 1)
 ALL_KINDS = {"embedding": EMBEDDINGS, "weighting": "uniform"}
 
 
-def by_autograd(view, T):
-    found = view.marginals(T := T.clone().requires_grad_())
+def by_autograd(model, T):
+    posterior = model.posterior((T := T.clone().requires_grad_())[:, None])
+    found = posterior.mean.flatten(), posterior.variance.flatten()
     return [*found, *(torch.autograd.grad(each.sum(), T, retain_graph=True)[0] for each in found)]
 
 
 @pytest.mark.parametrize(
-    ("options", "closed_form"),
+    "options",
     [
-        (ALL_KINDS, True),
-        (ALL_KINDS | {"kernel": "matern"}, True),
-        ({"preset": "paper"}, True),
-        ({"embedding": "additive", "num_submodels": 2, "weighting": "uniform"}, True),
-        ({"embedding": "dense", "mean": "linear"}, False),
+        ALL_KINDS,
+        ALL_KINDS | {"kernel": "matern"},
+        {"partition": "disjoint", "embedding": "gaussian", "weighting": "uniform"},
+        {"embedding": "additive", "num_submodels": 2, "weighting": "uniform"},
     ],
 )
-def test_gradients_in_closed_form_are_autograds(options, closed_form, monkeypatch):
+def test_gradients_in_closed_form_are_autograds(options, monkeypatch):
     monkeypatch.setattr(stack, "CHUNK_ELEMENTS", 500)
     if options.get("embedding") == "additive":
         monkeypatch.setattr(additive, "_MAX_INPUTS", 3)
@@ -42,11 +42,14 @@ def test_gradients_in_closed_form_are_autograds(options, closed_form, monkeypatc
     new, T = 7 * points(3, 4, seed=5), 7 * points(20, 4)
     grown = ModelView(model).with_data(new, hill(new / 7), YVAR[:3])
     for each in (model, grown, grown.condition_on_observations(new[:1] / 2, Y[:1])):
-        view = ModelView(each)
         with torch.inference_mode():
-            found = view.marginals_with_gradients(T)
-        assert (each._aggregates()[0].stacked_with([]) is not None) == closed_form
-        assert_close(list(found), by_autograd(view, T), atol=1e-8, rtol=1e-6)
+            found = ModelView(each).closed_form()(T)
+        assert_close(list(found), by_autograd(each, T), atol=1e-8, rtol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"mean": "linear"}, {"preset": "paper"}])
+def test_other_models_have_no_closed_form(options):
+    assert ModelView(AggregatedEmbeddedGP(X, Y, **options)).closed_form() is None
 
 
 @pytest.fixture(scope="module")

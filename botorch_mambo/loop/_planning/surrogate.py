@@ -23,6 +23,8 @@ from botorch_mambo.models._view import ModelView
 
 _UNTHINNED = 500
 _SCALING_CALLS = 30
+# Beyond the first number of points the fit is rough, on a basis of the second.
+_MANY_POINTS, _ROUGH_BASIS = 2000, 1000
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,10 @@ class Surrogate:
         fit = self._unfitted(seen)
         for start in [*([] if old is None or self.is_outgrown() else [old.model]), None]:
             try:
-                fit.model.fit(warm_start=start, progress=False)
+                if self._is_rough(len(fit.model.train_targets)):
+                    ModelView(fit.model).fit_roughly(start)
+                else:
+                    fit.model.fit(warm_start=start, progress=False)
                 break
             except NUMERICAL_FAILURES as error:
                 fallback = "fitting afresh" if start else "going on with untuned hyperparameters"
@@ -102,6 +107,11 @@ class Surrogate:
         assert self.fit is not None
         output = Output.of(seen.dataset.call_rows, self.fit.warp.linear(self._values(seen)))
         return float(np.nanmin(output.means)), output.pooled.variance
+
+    def _is_rough(self, points: int) -> bool:
+        """Fine detail takes most of a large fit's time, and is the trust regions' job."""
+        overruled = self._config.model_options.keys() & {"max_rows", "partition", "weighting"}
+        return points > _MANY_POINTS and self._config.preset.searches_locally and not overruled
 
     def _values(self, seen: Observations) -> np.ndarray:
         """The value to learn of each call."""
@@ -143,6 +153,9 @@ class Surrogate:
             worst, span = worst + 1, 1.0
         y, noise = _targets(output, output.variances(pooled, shrink=robust), worst, span)
         noise = noise + ~self._space.fits_cube(X) * y.var()
+        options = dict(config.model_options)
+        if self._is_rough(len(X)):
+            options["max_rows"] = _ROUGH_BASIS
         model = AggregatedEmbeddedGP(
             self._space.to_unit(X),
             tensor(-y[:, None]),
@@ -150,7 +163,7 @@ class Surrogate:
             outcome_transform=None,
             preset=config.preset.name,
             seed=derive_seed(config.seed, 0, calls),
-            **config.model_options,
+            **options,
         )
         return Fit(model, calls, warp, pooled, worst, span)
 

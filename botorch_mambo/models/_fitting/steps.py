@@ -1,6 +1,7 @@
 """Fitting one output: hold rows out, fit each submodel, weigh them, calibrate the sum."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -20,6 +21,7 @@ from botorch_mambo.models._submodels.pooled import PooledSubmodel
 from botorch_mambo.models._submodels.submodel import Submodel
 
 _LEAST_ROWS_TO_HOLD_OUT = 10
+_ROUGH_SUBMODELS = 2
 
 
 class _Weighed(NamedTuple):
@@ -44,7 +46,8 @@ def _strategy(task: Task) -> ColdFit:
     return ColdFit(task) if task.previous is None else WarmFit(task, task.previous)
 
 
-def fit_aggregate(task: Task, progress: bool) -> Aggregate:
+def fit_aggregate(task: Task, progress: bool, rough: bool = False) -> Aggregate:
+    """A `rough` pooled fit gives the pass over all rows to few submodels, without neighbours."""
     fit = _strategy(task)
     holds_out = task.options.holds_out and task.n >= _LEAST_ROWS_TO_HOLD_OUT
     held = fit.rows_to_hold_out() if holds_out else task.all_rows[:0]
@@ -53,7 +56,8 @@ def fit_aggregate(task: Task, progress: bool) -> Aggregate:
         for i in range(task.m):
             first.append(fit.first_pass(i, held))
             bar.update()
-        weighed = (_weigh_pooled if task.is_pooled else _weigh_exact)(fit, first, held)
+        weigh_all = partial(_weigh_pooled, rough=rough) if task.is_pooled else _weigh_exact
+        weighed = weigh_all(fit, first, held)
     learned, built = _calibrated(task, weighed), weighed.built if task.data is task.unmerged else {}
     for i, pooled in built.items():
         pooled.inflate(learned.hyperparameters[i].inflation)
@@ -69,7 +73,9 @@ def _weigh_exact(fit: ColdFit, first: list[Hyperparameters], held: Tensor) -> _W
     return _Weighed(fitted, weigh(task, fitted, errors), errors, {})
 
 
-def _weigh_pooled(fit: ColdFit, first: list[Hyperparameters], held: Tensor) -> _Weighed:
+def _weigh_pooled(
+    fit: ColdFit, first: list[Hyperparameters], held: Tensor, rough: bool
+) -> _Weighed:
     """Compare the submodels on a sample, and give the pass over all rows only to those in use."""
     task = fit.task
     rows = task.sources(0, held)
@@ -78,12 +84,17 @@ def _weigh_pooled(fit: ColdFit, first: list[Hyperparameters], held: Tensor) -> _
     trials = held_out_errors(
         task, lambda i: Submodel(fitted[i], task.data, sample), range(task.m), held[-COMPARED_ROWS:]
     )
-    in_use = weigh(task, fitted, trials) > 0
+    weights = weigh(task, fitted, trials)
+    in_use = weights > 0
+    if rough:
+        in_use[weights.argsort(descending=True, stable=True)[_ROUGH_SUBMODELS:]] = False
+        held = held[-COMPARED_ROWS:]
     fitted = [fit.pooled_pass(each, rows) if in_use[i] else each for i, each in enumerate(fitted)]
     built: dict[int, PooledSubmodel] = {}
     for i in in_use.nonzero()[:, 0].tolist():
         built[i] = pooled = PooledSubmodel(fitted[i], task.data, task.subsets[i])
-        pooled.learn_local_share(held)
+        if not rough:
+            pooled.learn_local_share(held)
         fitted[i] = pooled.hyperparameters
     errors = held_out_errors(task, built.__getitem__, built, held)
     return _Weighed(fitted, weigh(task, fitted, errors, in_use), errors, built)

@@ -7,10 +7,10 @@ from operator import is_
 import torch
 from torch import Tensor
 
-from botorch_mambo._autograd import ordinary, outside_inference_mode
+from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo.models._fitting.learned import Learned
 from botorch_mambo.models._options import ModelOptions
-from botorch_mambo.models._prediction.stack import MOST_STACKED_ROWS, Marginals, Stack, Term
+from botorch_mambo.models._prediction.stack import MOST_STACKED_ROWS, Stack, Term
 from botorch_mambo.models._scaling import Data, Points
 from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
 from botorch_mambo.models._submodels.kernels import KERNELS
@@ -166,18 +166,6 @@ class Aggregate:
             return self._to_targets(points, means), self.covariance_scale * sum(variances)
 
         return self._pointwise(marginals, X)
-
-    def marginals_with_gradients(self, X: Tensor) -> Marginals:
-        """At `b x d` points."""
-        if (stack := self.stacked_with([])) is not None:
-            return stack.marginals(X)
-        with outside_inference_mode(), torch.enable_grad():
-            X = ordinary(X).detach().requires_grad_()
-            moments = self.marginals(X)
-            # The second term is for a kernel without slopes, such as one of categories.
-            totals = [each.sum() + 0 * X.sum() for each in moments]
-            gradients = [torch.autograd.grad(each, X, retain_graph=True)[0] for each in totals]
-        return Marginals(*(each.detach() for each in moments), *gradients)
 
     def stacked_with(self, others: Sequence["Aggregate"]) -> Stack | None:
         """This output and the `others` as a stack, if they are all small and plain enough."""
