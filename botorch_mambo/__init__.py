@@ -5,12 +5,14 @@ from botorch_mambo.acquisition import TrustRegion, allocate_ocba
 from botorch_mambo.loop import (
     Choice,
     MamBO,
+    ParetoResult,
     Request,
     Result,
     StorageError,
     load_result,
     maximize,
     minimize,
+    pareto,
 )
 from botorch_mambo.models import AggregatedEmbeddedGP, BasisMean
 
@@ -19,6 +21,7 @@ __all__ = [
     "BasisMean",
     "Choice",
     "MamBO",
+    "ParetoResult",
     "Request",
     "Result",
     "StorageError",
@@ -27,4 +30,5 @@ __all__ = [
     "load_result",
     "maximize",
     "minimize",
+    "pareto",
 ]

@@ -44,7 +44,7 @@ def read_data(
         rows = _read_values(in_order_of(X, Y), points, box, goal)
         if len(rows) == len(points) and all(len(row) == 1 for row in rows):
             # The limited metrics may stand beside the inputs.
-            beside = read_metrics("X", others, goal.limited, len(points))
+            beside = read_metrics("X", others, goal.required, len(points))
             rows = [
                 [outcome._replace(metrics={**metrics, **outcome.metrics})]
                 for (outcome,), metrics in zip(rows, beside, strict=True)
@@ -57,9 +57,15 @@ def read_data(
     unset = np.isnan(points) | box.is_choice | ~box.free
     empty = failed & unset.all(1) & np.isnan(points).any(1)
     check_points("X", points, box, skipped=empty)
+    for name in goal.further_objectives:
+        if not failed.all() and not any(name in each.metrics for row in rows for each in row):
+            raise ValueError(
+                f"The added data has no {name!r}; give every one of the `objectives` by name."
+            )
     for name in goal.limited:
         if not failed.all() and not any(name in each.metrics for row in rows for each in row):
             _warn(f"The added data has no {name!r}, so it cannot show that `limits` hold.")
+    rows = [list(map(goal.failed_if_partial, row)) for row in rows]
     return [(x, row) for x, row, skip in zip(points, rows, empty, strict=True) if not skip]
 
 

@@ -26,7 +26,7 @@ _REPLICATION_STEMS = {"", "r", "rep", "repeat", "replicate", "replication", "run
 
 def are_replications(name: str, labels: Collection[Any], goal: Goal) -> bool:
     """Whether the columns are repeated calls, and not quantities to be read by name."""
-    if goal.limited or (goal.metric and find_column(name, labels, goal.metric) is not None):
+    if goal.required or (goal.metric and find_column(name, labels, goal.metric) is not None):
         return False
     if len(labels) == 1:
         return find_column(name, labels, "sem") is None
@@ -65,9 +65,11 @@ def read_calls(
         table = table | {sem_label: sems}
     estimates = _read_estimates(name, table, label, sem_label)
     taken = {label, sem_label, *usual.values()}
-    rest = {key: column for key, column in table.items() if key not in taken or key in goal.limited}
+    rest = {
+        key: column for key, column in table.items() if key not in taken or key in goal.required
+    }
     recorded = _recorded_names(rest, goal) if goal.metric else []
-    metrics = read_metrics(name, rest, [*goal.limited, *recorded], len(estimates))
+    metrics = read_metrics(name, rest, [*goal.required, *recorded], len(estimates))
     return [Outcome(*estimate, each) for estimate, each in zip(estimates, metrics, strict=True)]
 
 
@@ -84,7 +86,7 @@ def _sems_of_summary(name: str, table: Table, label: Any) -> np.ndarray | None:
 
 def _recorded_names(table: Table, goal: Goal) -> list[str]:
     """The other columns of numbers, less sems and the row numbers that `to_csv` writes."""
-    taken = {label_key(name) for name in goal.limited}
+    taken = {label_key(name) for name in goal.required}
     taken |= {label_key(f"{label_key(label)}_sem") for label in table}
     return [
         label

@@ -3,13 +3,14 @@
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from botorch.exceptions.warnings import BotorchWarning
 
 from botorch_mambo._arguments import as_floats, is_missing
+from botorch_mambo._readers.objectives import read_objectives, read_reference
 from botorch_mambo._readers.tables import is_labelled_series, label_key
 
 _NAMES_A_SEM = re.compile(r"sem|err|(^|_)se$", re.IGNORECASE)
@@ -23,19 +24,43 @@ class Outcome(NamedTuple):
     metrics: Mapping[str, tuple[float, float]] = {}
 
 
+class LackingObjective(ValueError):
+    """`kept` is the call as a failed one, with the values that it did give."""
+
+    kept: Outcome
+
+
 @dataclass(frozen=True)
 class Goal:
-    """The `metric` to optimise, and limits `low` and `high` on the means of those `limited`."""
+    """The `metric` to optimise, and limits `low` and `high` on the means of those `limited`.
+
+    For a Pareto front, `objectives` has the direction of each, and `metric` is the first of them.
+    """
 
     metric: str | None
     limited: tuple[str, ...]
     low: np.ndarray
     high: np.ndarray
+    objectives: Mapping[str, str] = field(default_factory=dict)
+    reference: Mapping[str, float | None] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, metric: str | None = None, limits: Mapping[str, Any] | None = None) -> "Goal":
+    def of(
+        cls,
+        metric: str | None = None,
+        limits: Mapping[str, Any] | None = None,
+        objectives: Mapping[str, str] | None = None,
+        reference: Mapping[str, float | None] | None = None,
+    ) -> "Goal":
         if metric is not None and not isinstance(metric, str):
-            raise TypeError(f"`metric` is {metric!r}; pass the one key to optimise, as a string.")
+            raise TypeError(
+                f"`metric` is {metric!r}; pass the one key to optimise, as a string. For several, "
+                "use `pareto`."
+            )
+        if metric is not None and objectives is not None:
+            raise ValueError("`metric` and `objectives` both say what to optimise; drop one.")
+        objectives = {} if objectives is None else read_objectives(objectives)
+        metric, reference = next(iter(objectives), metric), read_reference(reference, objectives)
         limits = {} if limits is None else limits
         if not isinstance(limits, Mapping) or not all(isinstance(name, str) for name in limits):
             raise TypeError('`limits` must map names to (low, high), as in {"wait": (None, 5)}.')
@@ -43,37 +68,75 @@ class Goal:
             raise ValueError(
                 "`limits` needs `metric`, the key of the objective's dict to optimise."
             )
+        for name in objectives.keys() & limits.keys():
+            raise ValueError(
+                f"`limits` has {name!r}, which is one of the `objectives`. Give its worst of "
+                "interest in `reference`, or return it under a second name."
+            )
         if metric in limits:
             raise ValueError(
                 f"`limits` has {metric!r}, which is `metric`. To limit it too, return it under a "
                 "second name."
             )
         ends = np.array([_read_limit(name, pair) for name, pair in limits.items()]).reshape(-1, 2)
-        return cls(metric, tuple(limits), ends[:, 0], ends[:, 1])
+        return cls(metric, tuple(limits), ends[:, 0], ends[:, 1], objectives, reference)
+
+    @property
+    def further_objectives(self) -> tuple[str, ...]:
+        return tuple(self.objectives)[1:]
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        """The keys that every call must give, beside `metric`."""
+        return (*self.further_objectives, *self.limited)
 
     def description(self) -> dict[str, Any]:
         ends = np.stack([self.low, self.high], axis=1).tolist()
         pairs = [[end if np.isfinite(end) else None for end in pair] for pair in ends]
-        return {"metric": self.metric, "limits": dict(zip(self.limited, pairs, strict=True))}
+        return {
+            "objectives": [list(pair) for pair in self.objectives.items()] or None,
+            "metric": self.metric,
+            "limits": dict(zip(self.limited, pairs, strict=True)),
+        }
 
     def read(self, name: str, returned: Any, complete: bool = True) -> Outcome:
         """One call's outcome. If it must be `complete`, it has every limited metric or failed."""
         returned = self.by_key(name, returned)
         if isinstance(returned, Mapping):
-            outcome = self._read_dict(name, returned)
+            outcome = self._read_dict(name, returned, complete)
+        elif self.objectives and not _is_failure(returned):
+            raise self._lacking(name, returned, Outcome())
         else:
             outcome = Outcome(*read_estimate(name, returned))
         if complete:
-            self.require_limited(name, outcome)
-        return outcome
+            self.require_keys(name, outcome)
+        return self.failed_if_partial(outcome)
 
-    def require_limited(self, name: str, outcome: Outcome) -> None:
-        lacking = [key for key in self.limited if key not in outcome.metrics]
+    def failed_if_partial(self, outcome: Outcome) -> Outcome:
+        """A call without a value for every objective has failed, but keeps those that it has."""
+        values = [outcome.metrics.get(key, (np.nan,))[0] for key in self.further_objectives]
+        if np.isnan(outcome.value) or not np.isnan(values).any():
+            return outcome
+        return Outcome(metrics={str(self.metric): outcome[:2], **outcome.metrics})
+
+    def require_keys(self, name: str, outcome: Outcome) -> None:
+        lacking = [key for key in self.required if key not in outcome.metrics]
         if lacking and not np.isnan(outcome.value):
+            argument = "objectives" if lacking[0] in self.objectives else "limits"
             raise ValueError(
-                f"`{name}` gave no {lacking[0]!r}, which `limits` names. Give a dict with the keys "
-                f"{[self.metric, *self.limited]}."
+                f"`{name}` gave no {lacking[0]!r}, which `{argument}` names. Give a dict with the "
+                f"keys {[self.metric, *self.required]}."
             )
+
+    def _lacking(self, name: str, returned: Any, kept: Outcome) -> "LackingObjective":
+        given = returned if isinstance(returned, Mapping) else {}
+        key = next(key for key in self.objectives if key not in given)
+        error = LackingObjective(
+            f"`{name}` gave {returned!r:.400}, which lacks {key!r}. Give a dict with the keys "
+            f"{[self.metric, *self.required]} of `objectives`; for a failed call, give `None`."
+        )
+        error.kept = kept
+        return error
 
     def by_key(self, name: str, returned: Any) -> Any:
         """A dict in place of a series or a named tuple whose names matter; else what came."""
@@ -96,8 +159,8 @@ class Goal:
             )
         return returned
 
-    def _read_dict(self, name: str, returned: Mapping[Any, Any]) -> Outcome:
-        if self.metric is None or self.metric not in returned:
+    def _read_dict(self, name: str, returned: Mapping[Any, Any], complete: bool) -> Outcome:
+        if not self.objectives and (self.metric is None or self.metric not in returned):
             raise ValueError(
                 f"`{name}` gave a dict with the keys {list(returned)}, and `metric` is "
                 f"{self.metric!r}. Set it to the key to optimise; for a failed call, give `None`."
@@ -107,14 +170,20 @@ class Goal:
             try:
                 metrics[str(key)] = read_estimate(f"{name}[{key!r}]", value)
             except ValueError:
-                if key == self.metric or key in self.limited:
+                if key == self.metric or key in self.required:
                     raise
                 warnings.warn(
                     f"`{name}[{key!r}]` is not a number or (mean, sem), so it is not recorded.",
                     BotorchWarning,
                     stacklevel=2,
                 )
-        return Outcome(*metrics.pop(self.metric), metrics)
+        if complete and self.objectives.keys() - metrics.keys():
+            raise self._lacking(name, returned, Outcome(metrics=metrics))
+        return Outcome(*metrics.pop(str(self.metric), (np.nan, np.nan)), metrics)
+
+
+def _is_failure(returned: Any) -> bool:
+    return is_missing(returned) or (isinstance(returned, float) and not np.isfinite(returned))
 
 
 def _read_limit(name: str, pair: Any) -> tuple[float, float]:

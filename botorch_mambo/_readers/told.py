@@ -18,7 +18,7 @@ def read_told(values: Any, goal: Goal, lacking: int, expects_sems: bool) -> list
     if table and not are_replications("values", table, goal):
         outcomes = read_calls("values", table, None, (), goal)
         for outcome in outcomes:
-            goal.require_limited("values", outcome)
+            goal.require_keys("values", outcome)
     else:
         listed = _listed(values, goal, lacking, expects_sems)
         outcomes = [goal.read("values", value) for value in listed]

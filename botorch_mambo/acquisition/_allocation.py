@@ -54,6 +54,14 @@ def allocate_equally(
     return _fill_toward(np.ones(len(means)), counts, budget)
 
 
+def allocate_by_margin(margins: np.ndarray, counts: np.ndarray, budget: int) -> np.ndarray:
+    """OCBA's ratios for a front, from the standard errors that part each point from another verdict.
+
+    As in MOCBA, a point's share is its variance over the square of its gap to the nearest rival.
+    """
+    return _fill_toward(np.maximum(counts, 1) / np.maximum(margins, 0.5) ** 2, counts, budget)
+
+
 ALLOCATIONS: dict[str, Allocation] = {"ocba": allocate_ocba, "equal": allocate_equally}
 
 

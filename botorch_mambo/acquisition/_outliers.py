@@ -19,7 +19,7 @@ class Glitch(NamedTuple):
     excess: float
 
 
-def in_units(values: np.ndarray, unit: float) -> np.ndarray:
+def in_units(values: np.ndarray, unit: float | np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
         return (values / unit).clip(-LARGEST, LARGEST)
 

@@ -13,6 +13,7 @@ from botorch_mambo.acquisition._region.fit import LocalFit, to_array
 SELECTION = 1.5  # A model's error is larger at the point that the model chose.
 _MOST_JUDGED = 120
 _SAFE = 0.95
+_COLUMNS = ("rows", "means", "sems", "feasibility", "near")
 
 
 def probability_within(limits: np.ndarray, means: np.ndarray, sems: np.ndarray) -> np.ndarray:
@@ -45,8 +46,14 @@ class Ranking:
         return len(self.rows)
 
     def at(self, places: np.ndarray) -> "Ranking":
-        columns = ("rows", "means", "sems", "feasibility", "near")
-        return replace(self, **{name: getattr(self, name)[places] for name in columns})
+        return replace(self, **{name: getattr(self, name)[places] for name in _COLUMNS})
+
+    def merged(self, other: "Ranking", chosen: np.ndarray) -> "Ranking":
+        """With the entries of `other`, which has the same rows, where the mask `chosen` is set."""
+        columns = {name: getattr(self, name).copy() for name in _COLUMNS}
+        for name, column in columns.items():
+            column[chosen] = getattr(other, name)[chosen]
+        return replace(self, **columns)
 
 
 def rank_by_sample_mean(dataset: Dataset) -> Ranking:
@@ -68,6 +75,14 @@ def rank_by_sample_mean(dataset: Dataset) -> Ranking:
 
 def rank_by_model(fit: LocalFit) -> Ranking:
     """Points that mostly work, then those likely to meet the limits, then the surely low."""
+    dataset = fit.dataset
+    ranking = judge(fit, fit.rows[:0] if dataset.noise_free.all() else _worth_judging(fit))
+    bounds, is_flaky = ranking.means[:, 0] + ranking.sems[:, 0], dataset.is_flaky[ranking.rows]
+    return ranking.at(np.lexsort([bounds, shortfalls(dataset, ranking), is_flaky]))
+
+
+def judge(fit: LocalFit, places: np.ndarray) -> Ranking:
+    """The eligible rows in their own order: `fit.rows[places]` by the model, others by their calls."""
     dataset, noises = fit.dataset, _noises(fit)
     rows, outputs = np.flatnonzero(dataset.eligible), dataset.outputs
     means = np.stack([output.means[rows] for output in outputs], 1)
@@ -78,20 +93,24 @@ def rank_by_model(fit: LocalFit) -> Ranking:
     sems = np.sqrt(np.stack(errors, 1))
     # The lowest of many noisy means owes about this many standard errors to luck.
     means[:, 0] += np.sqrt(2 * np.log(len(rows) + 1)) * sems[:, 0]
-    if not dataset.noise_free.all() and len(places := _worth_judging(fit)):
+    if len(places):
         judged, exact = np.searchsorted(rows, fit.rows[places]), dataset.noise_free
         modelled, modelled_sems = _estimates(fit, places)
         means[judged] = np.where(exact, means[judged], modelled)
         sems[judged] = np.where(exact, 0, modelled_sems)
     feasibility = probability_within(dataset.limits, means[:, 1:], SELECTION * sems[:, 1:])
-    shortfall = np.zeros(len(rows))
-    if dataset.limited and len(rows):
-        spreads = [np.nanstd(o.means) if o.counts.any() else 0 for o in dataset.limited]
-        beyond = dataset.violations(means[:, 1:]) / np.where(spreads, spreads, 1)
-        safe = (feasibility >= _SAFE * min(feasibility.max() / 0.99, 1)) & (feasibility > 0.2)
-        shortfall = np.where(safe, 0, 2 - feasibility + np.nan_to_num(beyond, nan=1e9).sum(1))
-    ranking = Ranking(rows, means, sems, feasibility, fit.distances[rows] < NEAR, noises)
-    return ranking.at(np.lexsort([means[:, 0] + sems[:, 0], shortfall, dataset.is_flaky[rows]]))
+    return Ranking(rows, means, sems, feasibility, fit.distances[rows] < NEAR, noises)
+
+
+def shortfalls(dataset: Dataset, ranking: Ranking) -> np.ndarray:
+    """0 for the rows that are about the likeliest to meet the limits, and more for worse misses."""
+    if not dataset.limited or not len(ranking):
+        return np.zeros(len(ranking))
+    feasibility = ranking.feasibility
+    spreads = [np.nanstd(o.means) if o.counts.any() else 0 for o in dataset.limited]
+    beyond = dataset.violations(ranking.means[:, 1:]) / np.where(spreads, spreads, 1)
+    safe = (feasibility >= _SAFE * min(feasibility.max() / 0.99, 1)) & (feasibility > 0.2)
+    return np.where(safe, 0, 2 - feasibility + np.nan_to_num(beyond, nan=1e9).sum(1))
 
 
 def _noises(fit: LocalFit) -> np.ndarray:

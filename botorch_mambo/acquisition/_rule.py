@@ -7,7 +7,7 @@ Earnings are free of the objective's scale: 1 means a steady gain in the strateg
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -118,7 +118,7 @@ class Search:
             replace(search, regions=(incumbent, *others), visited=visited), fit, ranking
         )
 
-    def _credited(self, dataset: Dataset, ranking: Ranking, incumbent: State) -> "Search":
+    def _credited(self, dataset: Dataset, ranking: Ranking, incumbent: State) -> Self:
         """A success is a point that beats the centre by what the region gains in as many calls."""
         own, answered = matches(dataset.X[incumbent.seen :], self.explored, 1e-6)
         if not own.any():
@@ -130,12 +130,16 @@ class Search:
         fruitless = self.fruitless / 2 if succeeded else self.fruitless + int(own.sum())
         return replace(self, explored=self.explored[~answered], fruitless=fruitless)
 
+    @property
+    def global_earnings(self) -> float:
+        return PATIENCE / (PATIENCE + self.fruitless + len(self.explored))
+
     def earnings(self, dataset: Dataset, points_left: float) -> np.ndarray:
         best, *others = (region._state for region in self.regions)
         earnings = np.zeros(3)
         if points_left <= CLOSING * len(dataset):
             return np.eye(3)[INCUMBENT]
-        earnings[GLOBAL] = PATIENCE / (PATIENCE + self.fruitless + len(self.explored))
+        earnings[GLOBAL] = self.global_earnings
         record = _record(best, dataset)
         earnings[INCUMBENT] = _earnings(best, dataset, record)
         # A start that has led nowhere is worth no more than a new one.
@@ -147,7 +151,7 @@ class Search:
 
     def allotted(self, q: int, dataset: Dataset, left: float) -> tuple["Search", np.ndarray]:
         """The points for each strategy. Whole rounds go to one, since each has a fixed cost."""
-        counts, credits = np.zeros(3, dtype=int), self.credits.copy()
+        counts, credits = np.zeros(len(self.credits), dtype=int), self.credits.copy()
         earnings, size = (
             self.earnings(dataset, left),
             max(round_size(len(self.centre)), min(q, 8), q // 8),
@@ -218,7 +222,7 @@ class Search:
         return arrays | {"record": np.array([self.fruitless, self.challenges, *self.credits])}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray], device: torch.device) -> "Search":
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], device: torch.device) -> Self:
         tensors = {key: torch.tensor(each, device=device) for key, each in arrays.items()}
         regions: list[TrustRegion] = []
         while entries := entries_under(f"{len(regions)}.", tensors):

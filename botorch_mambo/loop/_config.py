@@ -12,6 +12,7 @@ import torch
 from botorch_mambo._arguments import check_choice, check_count, read_flag
 from botorch_mambo._limits import MAX_ROWS, check_size
 from botorch_mambo._readers.bounds import read_box
+from botorch_mambo._readers.objectives import SIGNS
 from botorch_mambo._readers.outcomes import Goal
 from botorch_mambo._readers.placement import read_initial_step, read_starts
 from botorch_mambo._space.space import Space
@@ -20,7 +21,6 @@ from botorch_mambo.acquisition._allocation import ALLOCATIONS, Allocation
 from botorch_mambo.loop._presets import PRESETS
 from botorch_mambo.models import AggregatedEmbeddedGP
 
-SIGNS = {"minimize": 1, "maximize": -1}
 _MODEL_OPTIONS = (
     "embedding",
     "partition",
@@ -96,12 +96,19 @@ class Config:
         constraints: Any,
         metric: str | None,
         limits: Mapping[str, Any] | None,
+        objectives: Mapping[str, str] | None,
+        reference: Mapping[str, float | None] | None,
+        direction: str,
         x0: Any,
         **options: Any,
     ) -> "Config":
         """From the arguments of `MamBO`, in the forms that users write."""
         space = Space(read_box(bounds, integer, log_scale, step, device, x0), constraints)
-        return cls(space, Goal.of(metric, limits), starts=read_starts(x0, space), **options)
+        goal = Goal.of(metric, limits, objectives, reference)
+        if goal.objectives and direction != "minimize":
+            raise ValueError("`objectives` gives each one's direction; drop `direction`.")
+        direction = next(iter(goal.objectives.values()), direction)
+        return cls(space, goal, direction, starts=read_starts(x0, space), **options)
 
     def _take_changeable(
         self,

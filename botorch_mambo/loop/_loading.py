@@ -26,7 +26,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         path: The file that the run has as `storage`.
 
     Returns:
-        Its best point so far, the estimate of that point's mean, and its history.
+        Its best point so far, the estimate of that point's mean, and its history. A run with
+        several objectives gives a `ParetoResult`.
 
     Raises:
         StorageError: If the file is absent, damaged or of a newer format.
@@ -45,7 +46,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     settings = stored.settings
     config = Config(
         _space_of(stored),
-        Goal.of(settings["metric"], settings["limits"]),
+        _goal_of(settings),
         settings["direction"],
         settings["seed"],
         settings["preset"],
@@ -58,6 +59,12 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         except (RuntimeError, ValueError):
             stored = stored._replace(state=None)
     return Run(config, None, stored).result()
+
+
+def _goal_of(settings: dict[str, Any]) -> Goal:
+    if settings["objectives"] is None:
+        return Goal.of(settings["metric"], settings["limits"])
+    return Goal.of(None, settings["limits"], dict(settings["objectives"]), settings["reference"])
 
 
 def _options_of(settings: dict[str, Any]) -> dict[str, Any]:

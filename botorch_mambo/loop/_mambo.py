@@ -63,6 +63,9 @@ class MamBO(Versioned):
         constraints: SciPy's `LinearConstraint`s, `NonlinearConstraint`s or dicts, with the inputs
             in the order of `bounds`. No point outside them is evaluated.
         metric: The key to optimise, if calls give dicts.
+        objectives: In place of `metric` and `direction`, 2 to 4 keys with `"minimize"` or
+            `"maximize"` for each. The loop then seeks their Pareto front, as `pareto` does.
+        reference: The worst value of interest of each objective; inferred if left out.
         limits: Outcome constraints: `(low, high)` for the means of other keys, with `None` for an
             open end.
         common_seeds: Give different points the same seeds, as common random numbers.
@@ -109,6 +112,8 @@ class MamBO(Versioned):
         step: Lengths | None = None,
         constraints: Any = (),
         metric: str | None = None,
+        objectives: Mapping[str, str] | None = None,
+        reference: Mapping[str, float | None] | None = None,
         limits: Mapping[str, tuple[float | None, float | None]] | None = None,
         common_seeds: bool = False,
         deterministic: bool = False,
@@ -237,7 +242,8 @@ class MamBO(Versioned):
         """Report on the run so far, without changing it.
 
         Returns:
-            The best point, the estimate of its mean, and the history.
+            The best point, the estimate of its mean, and the history. With `objectives`, a
+            `ParetoResult`.
 
         Raises:
             RuntimeError: If no point inside the space has a value yet.

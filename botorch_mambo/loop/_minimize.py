@@ -1,34 +1,20 @@
 """The whole algorithm in one call."""
 
-import inspect
-import math
 import os
-import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import torch
-from botorch.exceptions.warnings import BotorchWarning
-from tqdm.auto import tqdm
 
-from botorch_mambo._arguments import check_count, check_seconds, suggests_keywords
+from botorch_mambo._arguments import suggests_keywords
 from botorch_mambo._readers.inputs import Lengths
 from botorch_mambo.acquisition._acquisitions import Acquisition
 from botorch_mambo.acquisition._allocation import Allocation
-from botorch_mambo.loop._execution.executors import workers_of
-from botorch_mambo.loop._execution.parallel import Dispatcher
-from botorch_mambo.loop._execution.runner import Runner
-from botorch_mambo.loop._execution.task import takes_seed
-from botorch_mambo.loop._mambo import OpenLoop
+from botorch_mambo.loop._driver import Catch, optimise
+from botorch_mambo.loop._results.front import ParetoResult
 from botorch_mambo.loop._results.history import Evaluation
 from botorch_mambo.loop._results.result import Result
-from botorch_mambo.loop._run import Run
-
-Catch = type[Exception] | Sequence[type[Exception]]
 
 
 @suggests_keywords
@@ -130,7 +116,7 @@ def minimize(
         >>> result.x
         {'dose': 1.0}
     """
-    return optimise("minimize", **locals())
+    return optimise(**locals(), direction="minimize")
 
 
 @suggests_keywords
@@ -193,104 +179,78 @@ def maximize(
         >>> result.x, result.mean, result.stop_reason
         ({'price': 5}, 25.0, 'exhausted')
     """
-    return optimise("maximize", **locals())
+    return optimise(**locals(), direction="maximize")
 
 
-def optimise(
-    direction: str,
-    *,
+@suggests_keywords
+def pareto(
     objective: Callable[..., Any],
-    args: Any,
+    bounds: Any,
     budget: int,
-    progress: bool,
-    executor: Executor | None,
-    workers: int | None,
-    catch: Catch,
-    time_limit: float | None,
-    call_timeout: float | None,
-    callback: Callable[[Evaluation], Any] | None,
-    **loop_options: Any,
-) -> Result:
-    """Make the calls that a loop with `loop_options` asks for."""
-    check_count("budget", budget, 1)
-    args = args if isinstance(args, tuple) else (args,)  # as SciPy has it
-    caught = tuple(catch) if isinstance(catch, list | tuple) else (catch,)
-    _check_run(objective, executor, workers, caught, callback)
-    check_seconds("time_limit", time_limit)
-    check_seconds("call_timeout", call_timeout)
-    if loop_options["common_seeds"] and not takes_seed(objective, args):
-        raise ValueError(
-            "`common_seeds` needs an `objective` with a `seed` parameter, required or `None` by "
-            "default, that fixes its random numbers."
-        )
-    deadline = time.monotonic() + (time_limit or math.inf)
-    run = OpenLoop(direction=direction, budget=budget, **loop_options).run
-    spent = run.ledger.committed - sum(map(len, run.ledger.open_slots.values()))
-    bar = tqdm(total=budget, initial=min(spent, budget), unit="call", disable=not progress)
-    timeout = None if call_timeout is None else float(call_timeout)
-    runner = Runner(run, objective, args, caught, timeout, callback, deadline, bar, budget - spent)
-    try:
-        if executor is None:
-            runner.run_here()
-        else:
-            Dispatcher(runner, workers_of(executor, workers)).run()
-        runner.require_a_value()
-        run.close()
-        return _conclude(run, runner.stop_reason or ("exhausted" if run.remaining else "budget"))
-    except KeyboardInterrupt:
-        if not run.ledger.has_values or run.ledger.frozen:
-            raise
-        warnings.warn("Interrupted; returning the result so far.", BotorchWarning, stacklevel=4)
-        return _conclude(run, "interrupt")
-    except Exception as error:
-        _attach_result(error, run)
-        raise
-    finally:
-        bar.close()
-        if run.storage is not None:
-            # Every value was written as it came, or an error or a warning says that one was not.
-            with suppress(OSError):
-                run.close()
-            run.storage.close()
+    objectives: Mapping[str, str],
+    seed: int | None = None,
+    preset: str = "adaptive",
+    progress: bool = True,
+    *,
+    reference: Mapping[str, float | None] | None = None,
+    args: tuple[Any, ...] = (),
+    integer: Sequence[int | str] = (),
+    log_scale: Sequence[int | str] = (),
+    step: Lengths | None = None,
+    constraints: Any = (),
+    limits: Mapping[str, tuple[float | None, float | None]] | None = None,
+    common_seeds: bool = False,
+    deterministic: bool = False,
+    data: Any = None,
+    x0: Any = None,
+    initial_step: Lengths | None = None,
+    initial_points: int | None = None,
+    replications: int | None = None,
+    floor: float | None = None,
+    acquisition: str | Acquisition = "log_ei",
+    allocation: str | Allocation | None = "ocba",
+    refit_every: int | None = None,
+    model_options: Mapping[str, Any] | None = None,
+    device: str | torch.device | None = None,
+    storage: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    catch: Catch = (),
+    time_limit: float | None = None,
+    call_timeout: float | None = None,
+    callback: Callable[[Evaluation], Any] | None = None,
+) -> ParetoResult:
+    """Find the best trade-offs between the means of several noisy objectives.
 
+    Args:
+        objective: Takes a point and returns a dict with a number or `(mean, sem)` under each key of
+            `objectives` and `limits`; `None` if it fails.
+        bounds: The inputs' ranges.
+        budget: The number of calls of `objective`. Under noise, about the last ninth of them
+            measure the front afresh.
+        objectives: 2 to 4 keys, with `"minimize"` or `"maximize"` for each.
+        reference: The worst value of interest of each objective. The search keeps to the part of
+            the front that beats it, and the hypervolume is measured from it. If it or an entry is
+            `None`, that is inferred from the front. All other arguments are as in `minimize`.
 
-def _conclude(run: Run, stop_reason: str) -> Result:
-    result = replace(run.result(), stop_reason=stop_reason)
-    if result.feasibility < 0.5:
-        warnings.warn(
-            "No point is likely to meet `limits`. The result is the nearest miss, which meets "
-            f"them with probability {result.feasibility:.2f}.",
-            BotorchWarning,
-            stacklevel=5,
-        )
-    return result
+    Returns:
+        A short, well-spread front, its hypervolume, and the history.
 
+    Raises:
+        ValueError: As in `minimize`, and so are `StorageError` and the objective's exceptions. A
+            call that lacks an objective is an error too, after its values have been recorded.
 
-def _attach_result(error: Any, run: Run) -> None:
-    error.partial_result = None
-    if run.ledger.has_values:
-        with suppress(Exception):  # Never hide the user's error behind one of ours.
-            error.partial_result = replace(run.result(), stop_reason="error")
-            error.add_note("The run so far is in this exception's `partial_result`.")
-    if run.storage is not None and run.ledger.open_slots:
-        error.add_note(f"Unanswered calls are pending in {run.storage.path}; run again to resume.")
-
-
-def _check_run(objective: Any, executor: Any, workers: Any, caught: tuple, callback: Any) -> None:
-    if not callable(objective):
-        raise TypeError("`objective` must be a function of one point.")
-    if callback is not None and not callable(callback):
-        raise TypeError("`callback` must be a function of one evaluation.")
-    if inspect.iscoroutinefunction(callback):
-        raise TypeError("`callback` is not awaited; make it a plain function, not an `async def`.")
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            "`executor` must be a `concurrent.futures.Executor`; "
-            "with Dask, pass `client.get_executor()`."
-        )
-    if workers is not None:
-        check_count("workers", workers, 1)
-        if executor is None:
-            raise ValueError("`workers` needs `executor`, such as a `ProcessPoolExecutor`.")
-    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in caught):
-        raise TypeError("`catch` must be an exception type, or a tuple of them.")
+    Example:
+        >>> def plan(p):
+        ...     return {"cost": p["staff"], "served": 1 - 0.5 ** p["staff"] - p["slack"]}
+        >>> result = pareto(
+        ...     plan, {"staff": (1, 3), "slack": (0, 1)}, 12,
+        ...     {"cost": "minimize", "served": "maximize"},
+        ...     integer=["staff", "slack"], deterministic=True, progress=False,
+        ... )
+        >>> [(point.x["staff"], point.metrics["served"][0]) for point in result.front]
+        [(1, 0.5), (2, 0.75), (3, 0.875)]
+    """
+    if objectives is None:
+        raise TypeError("`objectives` is None; give each one's direction by name.")
+    return optimise(**locals())

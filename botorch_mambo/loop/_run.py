@@ -9,15 +9,16 @@ import torch
 
 from botorch_mambo._limits import check_size
 from botorch_mambo._readers.earlier_data import read_data
+from botorch_mambo._readers.objectives import SIGNS
 from botorch_mambo._readers.outcomes import Outcome
 from botorch_mambo._space.space import Space
-from botorch_mambo.loop._config import SIGNS, Config
+from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import ADDED, INITIAL, Call, Ledger, Order, Step
 from botorch_mambo.loop._data.repeats import Repeats
 from botorch_mambo.loop._planning.planner import Planner
+from botorch_mambo.loop._results.front_report import report_front
 from botorch_mambo.loop._results.history import as_earlier_data
 from botorch_mambo.loop._results.report import report
-from botorch_mambo.loop._results.result import Result
 from botorch_mambo.loop._storage.resume import check_same_problem, infeasible_points, reconcile
 from botorch_mambo.loop._storage.settings import new_settings
 from botorch_mambo.loop._storage.store import Storage, Stored
@@ -157,6 +158,7 @@ class Run:
             ) from error
 
     def _enter(self, order: int, slot: int, outcome: Outcome) -> Call:
+        outcome = self.goal.failed_if_partial(outcome)
         call = Call(order, slot, self.ledger.sign * outcome.value, outcome.sem, outcome.metrics)
         self.ledger.record(call)
         return call
@@ -168,9 +170,10 @@ class Run:
         self.save()
         return calls
 
-    def result(self) -> Result:
+    def result(self) -> Any:
+        """A `Result`, or for several objectives a `ParetoResult`."""
         with torch.no_grad():
-            return report(self.planner)
+            return (report_front if self.goal.objectives else report)(self.planner)
 
     def close(self) -> None:
         if self.storage is not None and not self.storage.closed:

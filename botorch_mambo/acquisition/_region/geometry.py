@@ -40,7 +40,7 @@ def _most_telling(fit: LocalFit, model: OutputModel, X: Tensor) -> float:
     sweeps = (fit.distances < c.NEAR).sum() / fit.metric.dimension
     bias = c.BIAS * sweeps * max(typical - known - most, float(gp.variances[REMAINDER]))
     best = math.log((known + noise) / (float(gp.misfit(1)) + nugget - noise + bias) + 1e-300) / 4
-    if not (X != X[0]).any():
+    if not (X[0] != X).any():
         return best
     # Narrowing cannot mend a misfit of discrete inputs or of a cliff, so it stops at the noise.
     means = gp.mean(X)

@@ -78,6 +78,17 @@ class State:
         self.level = self.earlier = math.inf
         self.gain, self.progress, self.streak, self.age = 0.0, 1.0, 0.0, 0
 
+    def branch(self, seed: int) -> "State":
+        """A new region with this one's centre and shape, to which all rows are new."""
+        state = self.at(self.centre, self.metric, seed)
+        state.hyperparameters = self.hyperparameters
+        return state
+
+    def shift(self, change: float) -> None:
+        """The objective is now higher by this everywhere."""
+        for name in ("level", "earlier", "first"):
+            setattr(self, name, getattr(self, name) + change)
+
     def convert(self, unit: float) -> None:
         """To the dataset's new unit of the objective."""
         factor, self.unit = self.unit / unit, unit

@@ -1,9 +1,12 @@
 """From the ledger's calls to the dataset that the search works on."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from botorch_mambo._readers.objectives import SIGNS
+from botorch_mambo._readers.outcomes import Goal
 from botorch_mambo.acquisition._dataset import Dataset, Output, rows_of_calls, unit_of
 from botorch_mambo.acquisition._outliers import (
     LARGEST,
@@ -12,6 +15,7 @@ from botorch_mambo.acquisition._outliers import (
     cleaned,
     in_units,
 )
+from botorch_mambo.acquisition._pareto.objectives import Objectives
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import ADDED, INITIAL, Ledger
 
@@ -22,6 +26,7 @@ class Observations(NamedTuple):
         points: The ledger's number for each row of the dataset.
         values: Each call's objective in the dataset's unit, with any glitch mended.
         spread_out: Which calls were at points that the search did not choose.
+        objectives: All of them, if there are several. The other fields then concern the first.
     """
 
     dataset: Dataset
@@ -29,37 +34,68 @@ class Observations(NamedTuple):
     values: np.ndarray
     glitch: Glitch | None
     spread_out: np.ndarray
+    objectives: Objectives | None = None
 
 
 def observe(ledger: Ledger, config: Config, calls: int) -> Observations:
     """Of the first `calls` calls."""
     table, space, goal = ledger.table, config.space, config.goal
     first, rows = rows_of_calls(table.point[:calls])
-    points, values = table.point[first], table.value[:calls]
+    points, failed = table.point[first], np.isnan(table.value[:calls])
     X, spread_out = ledger.rows(points), ledger.in_stages(ADDED, INITIAL)[:calls]
-    if config.preset.robust_targets:
-        values, unit, glitch = cleaned(rows, values)
-        ceiling = ceiling_of(values, spread_out)
-        outputs = [Output.of(rows, values, in_units(table.sem[:calls], unit))]
-    else:
-        values, glitch = in_units(values, unit := unit_of(values)), None
-        ceiling = ceiling_of(values, spread_out)
-        outputs = [Output.of(rows, np.minimum(values, ceiling))]
-    metrics, sems = (
-        each[:calls].clip(-LARGEST, LARGEST).T for each in ledger.metrics(goal.limited)
-    )
-    outputs += [Output.of(rows, *pair) for pair in zip(metrics, sems, strict=True)]
+    # The cube cannot show that an added row had another value of an input that is now fixed.
+    doubtful = ~space.fits_cube(X)
+
+    def objective(values: np.ndarray, sems: np.ndarray) -> tuple[Output, np.ndarray, dict, Any]:
+        if config.preset.robust_targets:
+            values, unit, glitch = cleaned(rows, values)
+            ceiling = ceiling_of(values, spread_out)
+            output = Output.of(rows, values, in_units(sems, unit))
+        else:
+            values, glitch = in_units(values, unit := unit_of(values)), None
+            ceiling = ceiling_of(values, spread_out)
+            output = Output.of(rows, np.minimum(values, ceiling))
+        return output.doubting(doubtful), values, {"unit": unit, "ceiling": ceiling}, glitch
+
+    output, values, scale, glitch = objective(table.value[:calls], table.sem[:calls])
+    limited = (each[:calls].clip(-LARGEST, LARGEST).T for each in ledger.metrics(goal.limited))
     dataset = Dataset(
         space.to_unit(X).double(),
-        space.contains(X) & (outputs[0].counts > 0),
-        np.bincount(rows, np.isnan(values)),
-        # The cube cannot show that an added row had another value of an input that is now fixed.
-        [output.doubting(~space.fits_cube(X)) for output in outputs],
+        space.contains(X) & (output.counts > 0),
+        np.bincount(rows, failed),
+        [output, *(Output.of(rows, *p).doubting(doubtful) for p in zip(*limited, strict=True))],
         np.stack([goal.low, goal.high]),
         rows,
-        np.where(np.isnan(values), -1, table.stream[:calls]),
-        unit,
-        ceiling,
-        config.deterministic,
+        np.where(failed, -1, table.stream[:calls]),
+        deterministic=config.deterministic,
+        **scale,
     )
-    return Observations(dataset, points, values, glitch, spread_out)
+    seen = Observations(dataset, points, values, glitch, spread_out)
+    if not goal.objectives:
+        return seen
+    all_values, sems = (each[:calls] for each in objective_columns(ledger, goal))
+    datasets, columns = [dataset], [values]
+    for pair in zip(all_values.T[1:], sems.T[1:], strict=True):
+        output, values, scale, _ = objective(*pair)
+        datasets.append(replace(dataset, outputs=[output], limits=np.empty((2, 0)), **scale))
+        columns.append(values)
+    units = np.array([each.unit for each in datasets])
+    reference = signs_of(goal) * np.array(list(goal.reference.values()), dtype=float) / units
+    parts = (
+        np.stack(columns, 1),
+        in_units(sems, units),
+        np.nan_to_num(reference, nan=np.inf, posinf=np.inf),
+    )
+    return seen._replace(objectives=Objectives(datasets, *parts, doubtful))
+
+
+def signs_of(goal: Goal) -> np.ndarray:
+    return np.array([SIGNS[direction] for direction in goal.objectives.values()])
+
+
+def objective_columns(ledger: Ledger, goal: Goal) -> tuple[np.ndarray, np.ndarray]:
+    """The values of several objectives, with lower ones better, and their sems: `calls x m`."""
+    table, (values, sems) = ledger.table, ledger.metrics(goal.further_objectives)
+    values = np.column_stack([table.value, values * signs_of(goal)[1:]])
+    values[np.isnan(table.value)] = np.nan
+    return values, np.column_stack([table.sem, sems])

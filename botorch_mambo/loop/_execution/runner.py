@@ -12,6 +12,7 @@ import numpy as np
 from botorch.exceptions.warnings import BotorchWarning
 from tqdm.auto import tqdm
 
+from botorch_mambo._readers.outcomes import LackingObjective
 from botorch_mambo.loop._data.ledger import Call
 from botorch_mambo.loop._execution.task import Finished, Task, takes_seed
 from botorch_mambo.loop._results.history import Evaluation, evaluation_of
@@ -83,7 +84,11 @@ class Runner:
         self._seconds.append(finished.seconds)
         if len(self._seconds) in _TIMED_CALLS:
             self.run.slow = median(self._seconds) > _SLOW_SECONDS
-        outcome = self.run.goal.read("objective", finished.returned)
+        try:
+            outcome = self.run.goal.read("objective", finished.returned)
+        except LackingObjective as error:
+            self.run.record(job.request, [(job.slot, error.kept)])
+            raise
         return self.run.record(job.request, [(job.slot, outcome)])[0]
 
     def finish(self, job: Job, finished: Finished) -> None:

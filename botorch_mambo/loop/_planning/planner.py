@@ -18,7 +18,6 @@ from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import (
     ADDED,
     ALLOCATION,
-    CONFIRMATION,
     INITIAL,
     SEARCH,
     Ledger,
@@ -139,6 +138,9 @@ class Planner:
         self, view: View, space: Space, q: int, left: float, generator: Generator
     ) -> list[Step]:
         ledger, config, ranked = self.ledger, self.config, view.points
+        answers = ranked[:1]
+        if config.goal.objectives:
+            ranked = answers = view.seen.points[view.seen.dataset.eligible]
 
         def new_points(count: int, open_calls: float, each: int) -> list[Step]:
             unit = self.searcher.propose(view, space, count, open_calls / each, generator)
@@ -149,13 +151,10 @@ class Planner:
             return _within(new_points(int(min(q, left)), left, config.replications), left)
         choosing, confirming = replication.closing_calls(ledger, config, view)
         # To measure another point than the leader would make it the answer.
-        if not allowed[ranked[0]] or self._has_untried_points(space):
+        if not allowed[answers].all() or self._has_untried_points(space):
             choosing = confirming = 0
         if left <= confirming:
-            # Half is kept back under limits, in case the first half refutes the point.
-            is_first = bool(config.goal.limited) and left == confirming >= 4
-            point = ranked[replication.confirmed_place(ledger, view) or 0]
-            return [Step(ledger.points[point], int(left // 2 if is_first else left), CONFIRMATION)]
+            return replication.measuring_steps(ledger, view, int(left), left == confirming)
         open_calls = left - choosing - confirming
         affordable = max(0, open_calls // config.replications if open_calls < np.inf else q + 1)
         # The last new point is the centre, once all others have had their say.

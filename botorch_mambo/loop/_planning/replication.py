@@ -3,21 +3,30 @@
 import math
 from collections import Counter
 from itertools import takewhile
+from typing import Any
 
 import numpy as np
 
 from botorch_mambo._arguments import as_floats
-from botorch_mambo.acquisition._allocation import allocate_equally, replication_floor
+from botorch_mambo.acquisition._allocation import (
+    allocate_by_margin,
+    allocate_equally,
+    allocate_ocba,
+    replication_floor,
+)
+from botorch_mambo.acquisition._pareto.constants import MOST_POINTS
+from botorch_mambo.acquisition._pareto.hypervolume import margins
 from botorch_mambo.acquisition._region.constants import RECENT
 from botorch_mambo.acquisition._region.fit import to_array
 from botorch_mambo.loop._config import Config
-from botorch_mambo.loop._data.ledger import ADDED, ALLOCATION, CONFIRMATION, Ledger
+from botorch_mambo.loop._data.ledger import ADDED, ALLOCATION, CONFIRMATION, Ledger, Step
 from botorch_mambo.loop._planning.searcher import View
 
 _ROUTINE_SHARE = 0.03
 _CHECKING_SHARE = 0.05
 _SURPRISING = 3.5
 _LEAST_FREEDOM = 5
+_LEAST_FOR_FRONT = 4
 _DOUBTFUL = 0.1, 0.9
 _MAX_CLOSING_CALLS = 100
 _GROWTH_BETWEEN_CLOSINGS = 1.5
@@ -38,6 +47,8 @@ def closing_calls(ledger: Ledger, config: Config, view: View) -> tuple[int, int]
         return 0, 0
     share = min(config.budget // 70, _MAX_CLOSING_CALLS)
     measuring = max(share, min(4, config.budget // 5))
+    if config.goal.objectives:  # Each point of the front takes one call or more.
+        measuring = min(max(measuring, config.budget // 9), 3 * MOST_POINTS + config.budget // 40)
     if ledger.count(CONFIRMATION):
         made = sum(ledger.orders[i].replications for i in confirmations(ledger))
         if made and ledger.remaining(config.budget) <= measuring - made:
@@ -47,6 +58,20 @@ def closing_calls(ledger: Ledger, config: Config, view: View) -> tuple[int, int]
         if config.budget < _GROWTH_BETWEEN_CLOSINGS * closed:
             return 0, 0
     return share * (config.allocation is not None), measuring
+
+
+def measuring_steps(ledger: Ledger, view: View, calls: int, is_first: bool) -> list[Step]:
+    """Fresh calls at the answer. Under limits half are kept back, in case the others refute it."""
+    if view.seen.objectives is None:
+        point = view.points[confirmed_place(ledger, view) or 0]
+        is_halved = is_first and view.seen.dataset.limited and calls >= 4
+        return [Step(ledger.points[point], calls // 2 if is_halved else calls, CONFIRMATION)]
+    points = list(dict.fromkeys(ledger.orders[i].point for i in confirmations(ledger)))
+    if not points:
+        places = view.estimates.spread(min(calls, MOST_POINTS))
+        points = view.seen.points[view.estimates.first.rows[places]].tolist()
+    shares = Counter(points[i % len(points)] for i in range(calls * bool(points)))
+    return [Step(ledger.points[point], count, CONFIRMATION) for point, count in shares.items()]
 
 
 def confirmed_place(ledger: Ledger, view: View) -> int | None:
@@ -75,14 +100,18 @@ def routine_calls(ledger: Ledger, config: Config, view: View, q: int) -> int:
     if view.is_noise_free:
         # Noise can be absent in one region only, so look again whenever the run has quadrupled.
         return int(made < math.log(max(len(ledger.calls), 1) / 60, 4))
-    return min(max(0, math.ceil(_ROUTINE_SHARE * ledger.committed) - made), 1 + q // 4)
+    due = max(0, math.ceil(_ROUTINE_SHARE * ledger.committed) - made)
+    if config.goal.objectives:  # To judge a whole front takes long, so it is done seldom.
+        return min(due, _LEAST_FOR_FRONT + q // 4) * (due >= _LEAST_FOR_FRONT)
+    return min(due, 1 + q // 4)
 
 
 def points_to_check(ledger: Ledger, view: View) -> list[int]:
     """Points whose values would mislead the search if they were flukes, most pressing first."""
-    (seen, ranking, fit, _), dataset = view, view.seen.dataset
+    seen, ranking, fit = view.seen, view.ranking, view.fit
     if fit is None or view.is_noise_free:
         return []
+    dataset = fit.dataset
     objective, counts = dataset.objective, dataset.objective.counts
     rows: list[int] = []
     # Two values far apart: a third tells a glitch from noise.
@@ -112,6 +141,8 @@ def points_to_check(ledger: Ledger, view: View) -> list[int]:
 def share_out(ledger: Ledger, config: Config, view: View, calls: int) -> dict[int, int]:
     """Extra replications by point."""
     ranking = view.ranking
+    if calls and config.goal.objectives:
+        return _allocated_to_front(ledger, config, view, calls)
     if not calls or not len(ranking):
         return {}
     if config.preset.replicates_sparingly and view.is_noise_free:
@@ -134,7 +165,26 @@ def _allocated(ledger: Ledger, config: Config, view: View, calls: int) -> dict[i
     counts, means = ledger.ordered_counts()[points], ranking.means[top, 0]
     variances = view.seen.dataset.objective.variances(ranking.noises[0], preset.robust_targets)
     variances = variances[ranking.rows[top]]
-    extra = as_floats("allocation", allocation(means, variances, counts, calls))
+    return _by_point(points, allocation(means, variances, counts, calls), calls)
+
+
+def _allocated_to_front(ledger: Ledger, config: Config, view: View, calls: int) -> dict[int, int]:
+    """To the points whose place on the front, or off it, is most in doubt."""
+    estimates = view.estimates
+    inside = np.flatnonzero((estimates.bounds < estimates.reference).all(1))
+    if not len(inside):
+        return {}
+    doubts = margins(estimates.means[inside], np.nan_to_num(estimates.sems[inside], nan=1))
+    top = doubts.argsort(kind="stable")[: config.preset.contenders and MOST_POINTS]
+    points = view.seen.points[estimates.first.rows[inside[top]]]
+    counts, allocation = ledger.ordered_counts()[points], config.allocation or allocate_equally
+    if allocation is allocate_ocba:
+        return _by_point(points, allocate_by_margin(doubts[top], counts, calls), calls)
+    return _by_point(points, allocation(doubts[top], np.ones(len(top)), counts, calls), calls)
+
+
+def _by_point(points: np.ndarray, extra: Any, calls: int) -> dict[int, int]:
+    extra = as_floats("allocation", extra)
     if extra.shape != points.shape or extra.min() < 0 or (extra % 1).any() or extra.sum() != calls:
         raise ValueError(
             f"`allocation` must return {len(points)} non-negative integers that sum to {calls}."

@@ -1,8 +1,8 @@
 """The search stage: the ranking of a run's points, and the new points worth a call."""
 
 from contextlib import nullcontext
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,9 +13,11 @@ from botorch_mambo._space.space import Space
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS
 from botorch_mambo.acquisition._domain import Domain
 from botorch_mambo.acquisition._global import LEADERS, GlobalSearch, unasked
+from botorch_mambo.acquisition._pareto.estimates import Estimates
+from botorch_mambo.acquisition._pareto.search import FrontSearch
 from botorch_mambo.acquisition._ranking import Ranking, rank_by_sample_mean
 from botorch_mambo.acquisition._region.fit import LocalFit
-from botorch_mambo.acquisition._rule import GLOBAL, Search, entries_under
+from botorch_mambo.acquisition._rule import GLOBAL, Assessment, Search, entries_under
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import CONFIRMATION, Ledger
 from botorch_mambo.loop._data.observations import Observations, observe
@@ -30,13 +32,24 @@ _CLEAR_GAIN = 0.3  # of the gap between the best value and the start's median
 _DETERMINISTIC = [ACQUISITIONS[name] for name in ("log_ei", "ei", "ucb")]
 
 
-class View(NamedTuple):
-    """`fit` and `search` are `None` under the paper's preset, which has no trust region."""
+@dataclass(frozen=True)
+class View:
+    """`fit` and `search` are `None` under the paper's preset, which has no trust region.
+
+    With several objectives, `ranking` and `fit` are those of the region that last acted.
+    """
 
     seen: Observations
     ranking: Ranking
     fit: LocalFit | None = None
     search: Search | None = None
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """Of several objectives. It takes a fit of each in each region."""
+        assert self.seen.objectives is not None
+        states = self.search.states if isinstance(self.search, FrontSearch) else []
+        return Estimates.of(self.seen.objectives, states)
 
     @property
     def points(self) -> np.ndarray:
@@ -45,15 +58,15 @@ class View(NamedTuple):
 
     @property
     def best(self) -> tuple[float, float]:
-        if not len(self.ranking):
+        if not len(self.ranking) or self.seen.objectives is not None:
             return np.nan, np.nan
-        return self.seen.dataset.unit * self.ranking.means[
-            0, 0
-        ], self.seen.dataset.unit * self.ranking.sems[0, 0]
+        unit = self.seen.dataset.unit
+        return unit * self.ranking.means[0, 0], unit * self.ranking.sems[0, 0]
 
     @property
     def is_noise_free(self) -> bool:
-        return bool(self.seen.dataset.noise_free.all()) and self.seen.glitch is None
+        datasets = self.seen.objectives.datasets if self.seen.objectives else [self.seen.dataset]
+        return all(each.noise_free.all() for each in datasets) and self.seen.glitch is None
 
 
 class Searcher:
@@ -75,7 +88,8 @@ class Searcher:
         if fit := {k: each for k, each in arrays.items() if not k.startswith((_SEARCH, _RETIRED))}:
             self.surrogate.restore(fit)
         if search := entries_under(_SEARCH, arrays):
-            self.search = Search.from_arrays(search, self._config.space.like.device)
+            kind = FrontSearch if self._config.goal.objectives else Search
+            self.search = kind.from_arrays(search, self._config.space.like.device)
 
     def view(self, space: Space) -> View:
         """What the calls so far show, and the search after them. `space` may be pinned."""
@@ -88,10 +102,10 @@ class Searcher:
         search = self.search or self._starting(seen)
         domain = domain_of(ledger, space, search.centre)
         try:
-            search, fit, ranking = search.assessed(seen.dataset, domain)
+            search, fit, ranking = _assessed(search, seen, domain)
         except NUMERICAL_FAILURES as error:
             fall_back(error, "The local search", "starting it afresh from the best point")
-            search, fit, ranking = self._starting(seen).assessed(seen.dataset, domain)
+            search, fit, ranking = _assessed(self._starting(seen), seen, domain)
         return View(seen, self._refuted_last(seen, ranking), fit, search)
 
     def _refuted_last(self, seen: Observations, ranking: Ranking) -> Ranking:
@@ -113,7 +127,11 @@ class Searcher:
         ledger, config = self._ledger, self._config
         is_start = np.isin(seen.points, [ledger.number(x) for x in config.starts if x in ledger])
         domain = domain_of(ledger, config.space)
-        return Search.starting(seen.dataset, domain, config.seed, is_start, config.initial_step)
+        arguments = domain, config.seed, is_start, config.initial_step
+        if (objectives := seen.objectives) is None:
+            return Search.starting(seen.dataset, *arguments)
+        middle = objectives.scalarised(np.zeros(len(objectives)))
+        return FrontSearch.from_one(Search.starting(middle, *arguments), objectives)
 
     def adopt(self, view: View) -> None:
         self.search = view.search
@@ -139,8 +157,14 @@ class Searcher:
         if search is None:
             return self._explore(view, q, domain, pending, generator)
         earlier = self.surrogate.fit
-        search, counts = search.allotted(q, dataset, points_left)
-        search, chosen = search.probing(counts, dataset, domain, generator, points_left <= q)
+        if isinstance(search, FrontSearch) and (objectives := view.seen.objectives) is not None:
+            search = search.branched(objectives, domain, points_left)
+            search, counts = search.allotted(q, dataset, points_left)
+            search, chosen = search.probing_front(counts, lambda: view.estimates, domain, generator)
+            dataset = objectives.scalarised(np.zeros(len(objectives)))
+        else:
+            search, counts = search.allotted(q, dataset, points_left)
+            search, chosen = search.probing(counts, dataset, domain, generator, points_left <= q)
         chosen = unasked(chosen, chosen[:0], len(chosen), domain, generator)
         if count := int(counts[GLOBAL]):
             awaited = torch.cat([pending, chosen.to(pending)])
@@ -161,7 +185,10 @@ class Searcher:
         fit = self.surrogate.refresh(view.seen)
         model = ModelView(self.surrogate.updated(view.seen))
         leaders = _random.uniform(generator, like, 1, pending.shape[1])
-        if len(view.ranking):
+        if (objectives := view.seen.objectives) is not None and fit.scalarisation is not None:
+            values = fit.scalarisation(objectives, objectives.means[objectives.leaders])
+            leaders = view.seen.dataset.X[objectives.leaders[values.argsort()[:LEADERS]]].to(like)
+        elif len(view.ranking):
             leaders = view.seen.dataset.X[view.ranking.rows[:LEADERS]].to(like)
         if view.search is None:
             least, pooled = self.surrogate.least_and_pooled(view.seen)
@@ -176,3 +203,9 @@ class Searcher:
         is_seeded = config.acquisition not in _DETERMINISTIC
         with _random.seeded_globally(generator, like.device) if is_seeded else nullcontext():
             return search.propose(q, domain, pending, generator)
+
+
+def _assessed(search: Search, seen: Observations, domain: Domain) -> Assessment:
+    if isinstance(search, FrontSearch) and seen.objectives is not None:
+        return search.assessed_on(seen.objectives, domain)
+    return search.assessed(seen.dataset, domain)

@@ -12,6 +12,7 @@ from botorch_mambo._random import derive_seed
 from botorch_mambo._readers.outcomes import Goal
 from botorch_mambo.acquisition._dataset import Output, rows_of_calls, unit_of
 from botorch_mambo.acquisition._outliers import PENALTY_GAP, ceiling_of
+from botorch_mambo.acquisition._pareto.objectives import Scalarisation
 from botorch_mambo.acquisition._region.start import penalised
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import Ledger
@@ -29,7 +30,10 @@ _MANY_POINTS, _ROUGH_BASIS = 2000, 1000
 
 @dataclass(frozen=True)
 class Fit:
-    """A model of the first `calls` calls, on the unit cube and on negated warped values."""
+    """A model of the first `calls` calls, on the unit cube and on negated warped values.
+
+    Of several objectives it models a random `scalarisation`, as ParEGO does.
+    """
 
     model: AggregatedEmbeddedGP
     calls: int
@@ -37,6 +41,7 @@ class Fit:
     pooled: float
     worst: float
     span: float
+    scalarisation: Scalarisation | None = None
 
     def to_arrays(self) -> dict[str, Any]:
         state = {key: tensor.cpu().numpy() for key, tensor in self.model.state_dict().items()}
@@ -95,7 +100,7 @@ class Surrogate:
         new = fit.calls + np.flatnonzero(self._kept(seen)[fit.calls :])
         if not len(new):
             return fit.model
-        X, output = self._warped(seen, self._values(seen), new, fit.warp)
+        X, output = self._warped(seen, self._values(seen, fit.scalarisation), new, fit.warp)
         y, noise = _targets(output, np.full(len(X), fit.pooled), fit.worst, fit.span)
         # Until the next fit, a value beyond all that it saw counts as only a little worse.
         y = np.minimum(y, fit.worst + fit.span)
@@ -105,7 +110,8 @@ class Surrogate:
     def least_and_pooled(self, seen: Observations) -> tuple[float, float]:
         """The lowest sample mean so far and the variance of a call, on the fit's scale."""
         assert self.fit is not None
-        output = Output.of(seen.dataset.call_rows, self.fit.warp.linear(self._values(seen)))
+        values = self.fit.warp.linear(self._values(seen, self.fit.scalarisation))
+        output = Output.of(seen.dataset.call_rows, values)
         return float(np.nanmin(output.means)), output.pooled.variance
 
     def _is_rough(self, points: int) -> bool:
@@ -113,9 +119,11 @@ class Surrogate:
         overruled = self._config.model_options.keys() & {"max_rows", "partition", "weighting"}
         return points > _MANY_POINTS and self._config.preset.searches_locally and not overruled
 
-    def _values(self, seen: Observations) -> np.ndarray:
+    def _values(self, seen: Observations, scalarisation: Scalarisation | None) -> np.ndarray:
         """The value to learn of each call."""
         goal, values = self._config.goal, seen.values * seen.dataset.unit
+        if scalarisation is not None and seen.objectives is not None:
+            values = scalarisation(seen.objectives)
         if not goal.limited:
             return values
         return _penalised(values, self._ledger.metrics(goal.limited)[0][: len(values)], goal)
@@ -142,8 +150,13 @@ class Surrogate:
         return self._ledger.rows(seen.points[rows[first]]), output
 
     def _unfitted(self, seen: Observations) -> Fit:
-        config, tensor, values = self._config, self._space.tensor, self._values(seen)
+        config, tensor, scalarisation = self._config, self._space.tensor, None
         robust, calls = config.preset.robust_targets, seen.dataset.calls
+        if seen.objectives is not None:
+            scalarisation = Scalarisation.random(
+                seen.objectives, derive_seed(config.seed, 4, calls)
+            )
+        values = self._values(seen, scalarisation)
         warp = _warp_of(values, seen.spread_out, softness=1.0 if robust else np.inf)
         kept = np.flatnonzero(self._kept(seen) | (values == np.nanmin(values)))
         X, output = self._warped(seen, values, kept, warp)
@@ -165,7 +178,7 @@ class Surrogate:
             seed=derive_seed(config.seed, 0, calls),
             **options,
         )
-        return Fit(model, calls, warp, pooled, worst, span)
+        return Fit(model, calls, warp, pooled, worst, span, scalarisation)
 
 
 def _warp_of(values: np.ndarray, spread_out: np.ndarray, softness: float) -> Warp:

@@ -91,13 +91,15 @@ class History(list[Evaluation], Versioned):
         return require("pandas", "plot").DataFrame(_columns(self, self._names))
 
 
+def input_columns(points: Sequence[Any], names: Sequence[str] | None) -> dict[str, Any]:
+    if points and isinstance(points[0], dict):
+        return {name: [x[name] for x in points] for name in points[0]}
+    matrix = np.array([x.tolist() for x in points])
+    return {names[i] if names else f"x{i}": column for i, column in enumerate(matrix.T)}
+
+
 def _columns(calls: Sequence[Evaluation], names: Sequence[str] | None) -> dict[str, Any]:
-    inputs: dict[str, Any] = {}
-    if calls and isinstance(calls[0].x, dict):
-        inputs = {name: [call.x[name] for call in calls] for name in calls[0].x}
-    elif calls:
-        matrix = np.array([call.x for call in calls])
-        inputs = {names[i] if names else f"x{i}": column for i, column in enumerate(matrix.T)}
+    inputs = input_columns([call.x for call in calls], names)
     table = {
         unused_label(field, inputs): [getattr(call, field) for call in calls]
         for field in BOOKKEEPING
@@ -111,3 +113,10 @@ def _columns(calls: Sequence[Evaluation], names: Sequence[str] | None) -> dict[s
         if not np.isnan(sems).all():
             table[unused_label(f"{label}_sem", table)] = sems
     return table
+
+
+def tally(history: History, stop_reason: str | None) -> str:
+    """The last line of a result's summary."""
+    points, failed = {e.point for e in history}, sum(e.value != e.value for e in history)
+    stop = f"; stopped by {stop_reason}" if stop_reason else ""
+    return f"{len(history):,} calls at {len(points):,} points, {failed:,} failed{stop}"

@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 
 from botorch_mambo.acquisition._dataset import BORROWED_FREEDOM, Noise
 from botorch_mambo.acquisition._outliers import in_units
-from botorch_mambo.acquisition._ranking import SELECTION
+from botorch_mambo.acquisition._ranking import SELECTION, Ranking
 from botorch_mambo.acquisition._region.fit import LocalFit, to_array
 from botorch_mambo.loop._data.ledger import Ledger
 from botorch_mambo.loop._planning.replication import confirmations, confirmed_place
@@ -120,7 +120,7 @@ def _noise_at_answer(view: View, fit: LocalFit) -> Noise:
 
 
 def metrics_at(
-    answer: Answer, ledger: Ledger, view: View, limited: tuple[str, ...]
+    answer: Answer, ledger: Ledger, view: View, limited: tuple[str, ...], ranking: Ranking
 ) -> dict[str, Estimate]:
     """The other metrics. For a limited one the model's estimate stands, if it is the surer."""
     names, estimates = list(ledger.metric_names), {}
@@ -129,11 +129,9 @@ def metrics_at(
         estimate = sample_estimate(own, own_sems)
         if name in limited:
             i = limited.index(name)
-            noise = Noise(view.ranking.noises[i + 1], view.seen.dataset.noises[i + 1].freedom)
+            noise = Noise(ranking.noises[i + 1], view.seen.dataset.noises[i + 1].freedom)
             estimate = sample_estimate(own, own_sems, noise)
-            mean, sem = (
-                table[answer.place, i + 1] for table in (view.ranking.means, view.ranking.sems)
-            )
+            mean, sem = (table[answer.place, i + 1] for table in (ranking.means, ranking.sems))
             if view.fit is not None and not estimate.sem <= SELECTION * sem:
                 estimate = Estimate(float(mean), float(SELECTION * sem))
         if not np.isnan(estimate.mean):

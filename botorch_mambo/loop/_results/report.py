@@ -30,7 +30,7 @@ def report(planner: Planner) -> Result:
     answer = find_answer(ledger, view)
     mean, sem = objective_at(answer, ledger, view)
     metrics = {} if goal.metric is None else {goal.metric: (ledger.sign * mean, sem)}
-    for name, estimate in metrics_at(answer, ledger, view, goal.limited).items():
+    for name, estimate in metrics_at(answer, ledger, view, goal.limited, view.ranking).items():
         metrics[name] = (estimate.mean, estimate.sem)
     limited = np.reshape([metrics.get(name, (np.nan, np.nan)) for name in goal.limited], (-1, 2))
     points, values = ledger.columns()

@@ -14,7 +14,7 @@ from botorch_mambo import _old_pickles
 from botorch_mambo._readers.points import read_points
 from botorch_mambo._space.box import Box
 from botorch_mambo._versioned import Versioned
-from botorch_mambo.loop._results.history import History
+from botorch_mambo.loop._results.history import History, tally
 from botorch_mambo.loop._results.pickling import result_attributes, result_state
 from botorch_mambo.models import AggregatedEmbeddedGP
 
@@ -138,13 +138,7 @@ class Result(Versioned):
             lines.append(f"meets the limits with probability {self.feasibility:.3f}")
         if self.failure_rate:
             lines.append(f"{self.failure_rate:.0%} of the calls at this point failed")
-        points = {call.point for call in self.history}
-        failed = sum(call.value != call.value for call in self.history)
-        lines.append(
-            f"{self.n_evaluations:,} calls at {len(points):,} points, {failed:,} failed"
-            + (f"; stopped by {self.stop_reason}" if self.stop_reason else "")
-        )
-        return "\n  ".join(lines)
+        return "\n  ".join([*lines, tally(self.history, self.stop_reason)])
 
 
 def options_of(result: Result, name: str) -> tuple[Any, ...]:

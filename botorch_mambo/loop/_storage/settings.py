@@ -50,9 +50,9 @@ def problem_of(config: Config) -> Settings:
     return (
         config.space.box.description()
         | {"constraints": feasible_set and feasible_set.description()}
-        | {"direction": config.direction, "preset": config.preset.name}
         | config.goal.description()
-        | {"objectives": None, "reference": None, "common_seeds": config.common_seeds}
+        | {"direction": config.direction, "preset": config.preset.name}
+        | {"common_seeds": config.common_seeds}
         | ({"seed": config.seed} if config.has_own_seed else {})
     )
 
@@ -63,6 +63,7 @@ def changeable_of(config: Config) -> Settings:
     box = config.space.box
     entries = {"options": _described(options), "points_as": box.presentation()}
     entries |= {"fingerprints": box.fingerprints(), "loose_equalities": False}
+    entries["reference"] = dict(config.goal.reference) or None
     if config.initial_step is not None:
         entries["initial_step"] = _described(config.initial_step.tolist())
     return entries

@@ -1,0 +1,167 @@
+"""The acquisition rule for a front: a list of regions, each with a scalarisation of its own.
+
+All regions model all rows. The first climbs toward the middle of the front. Once it slows, others
+branch off from it toward the ends, and the gaps between them are filled.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from botorch_mambo import _random
+from botorch_mambo.acquisition._dataset import Dataset
+from botorch_mambo.acquisition._domain import Domain
+from botorch_mambo.acquisition._pareto import constants as c
+from botorch_mambo.acquisition._pareto.estimates import Estimates
+from botorch_mambo.acquisition._pareto.fill import fill
+from botorch_mambo.acquisition._pareto.objectives import Objectives, scalarise
+from botorch_mambo.acquisition._region.region import TrustRegion
+from botorch_mambo.acquisition._region.state import State
+from botorch_mambo.acquisition._rule import CLOSING, GLOBAL, Assessment, Search
+
+FILL, FIRST_REGION = 1, 2
+
+
+def offsets_of(m: int) -> np.ndarray:
+    """A row for each region: the middle, the best of each objective, and the places between."""
+    between = c.END / 2 if m == 2 else c.END - 0.2
+    return np.vstack([np.zeros(m), c.END * np.eye(m), -between * np.eye(m)])
+
+
+@dataclass(frozen=True)
+class FrontSearch(Search):
+    """
+    Attributes:
+        visited: The points that filled gaps.
+        latest: The region that last acted on new values.
+        births: The rows that there were when each region began.
+        scales: The `Scale` by which each last saw the objectives.
+    """
+
+    latest: int = 0
+    births: np.ndarray = field(default_factory=lambda: np.zeros(1, dtype=int))
+    scales: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, 0)))
+
+    @classmethod
+    def from_one(cls, search: Search, objectives: Objectives) -> "FrontSearch":
+        credits = np.zeros(FIRST_REGION + len(offsets_of(len(objectives))))
+        scales = np.array([objectives.scale])
+        return cls(search.regions, search.explored, search.explored, credits, scales=scales)
+
+    @property
+    def states(self) -> list[State]:
+        return [region._state for region in self.regions]
+
+    def assessed_on(self, objectives: Objectives, domain: Domain) -> Assessment:
+        X, states = objectives.datasets[0].X, self.states
+        due = [j for j, state in enumerate(states) if state.own_rows(X)[0].any()]
+        search = self
+        for j in due or [self.latest]:
+            search, fit, ranking = search._observed(j, objectives, domain)
+        before = replace(search.states[search.latest], seen=max(state.seen for state in states))
+        return Assessment(search._credited(fit.dataset, ranking, before), fit, ranking)
+
+    def _observed(self, j: int, objectives: Objectives, domain: Domain) -> Assessment:
+        region, offsets, scales = (
+            self.regions[j]._copy(),
+            offsets_of(len(objectives))[j],
+            self.scales.copy(),
+        )
+        state, dataset = region._state, objectives.scalarised(offsets)
+        # The scale follows the front. What that alone changes is no gain.
+        distances = state.metric.squared_norms(dataset.X - state.centre).cpu().numpy()
+        here = objectives.means[np.where(dataset.objective.counts > 0, distances, np.inf).argmin()]
+        was, now = (
+            scalarise((here - nadir) / extent, offsets)
+            for nadir, extent in (scales[j], objectives.scale)
+        )
+        state.shift(float(now - was))
+        scales[j] = objectives.scale
+        # An older row that suits a new region by chance would undo what its parent has gained.
+        is_newer = np.arange(len(dataset)) >= self.births[j]
+        fit, ranking = region._observe(
+            replace(dataset, eligible=dataset.eligible & is_newer), domain
+        )
+        regions = (*self.regions[:j], region, *self.regions[j + 1 :])
+        return Assessment(replace(self, regions=regions, scales=scales, latest=j), fit, ranking)
+
+    def branched(self, objectives: Objectives, domain: Domain, points_left: float) -> Self:
+        """With more regions, once those so far gain less than these would add, or time is short."""
+        m, rows, states = len(objectives), len(objectives.datasets[0]), self.states
+        count, most = len(states), len(offsets_of(m))
+        least = c.SPREADING / count
+        is_slow = all(state.age >= 2 * state.sweep and state.gain < least for state in states)
+        is_late = points_left < rows if count == 1 else False
+        if count == most or not (is_slow or is_late) or points_left < 8 * m or not states[0].age:
+            return self
+        search: Any = self
+        for j in range(count, count + m):
+            values = [_value_at(state, objectives, offsets_of(m)[j]) for state in states]
+            parent = states[int(np.argmin(values))]
+            child = parent.branch(_random.derive_seed(parent.seed, j))
+            search = replace(
+                search,
+                regions=(*search.regions, TrustRegion._of(child)),
+                births=np.append(search.births, rows),
+                scales=np.vstack([search.scales, [objectives.scale]]),
+            )
+            search = search._observed(j, objectives, domain).search
+            search.states[j].age = 0
+        return search
+
+    def earnings(self, dataset: Dataset, points_left: float) -> np.ndarray:
+        """The regions share 1, by their gains in a sweep as far as those matter to the front."""
+        earnings, states = np.zeros(len(self.credits)), self.states
+        if points_left <= min(c.LAST_FILLING * len(dataset), 2 * c.MOST_POINTS) and len(states) > 1:
+            return np.eye(len(earnings))[FILL]
+        gains = [c.RESOLUTION + max(s.gain, c.SPREADING * (s.age < s.sweep)) for s in states]
+        earnings[FIRST_REGION:][: len(states)] = gains / np.sum(gains)
+        earnings[FILL] = c.FILLING * (len(states) > 1) * (1 if points_left < np.inf else 3)
+        earnings[GLOBAL] = self.global_earnings * (points_left > CLOSING * len(dataset))
+        return earnings
+
+    def probing_front(
+        self,
+        counts: np.ndarray,
+        estimates: Callable[[], Estimates],
+        domain: Domain,
+        generator: Generator,
+    ) -> tuple["FrontSearch", Tensor]:
+        """The regions' points, and those that fill gaps. Centres come first among the latter."""
+        regions, counts = tuple(region._copy() for region in self.regions), counts.copy()
+        points, filled = [self.visited[:0]], self.visited
+        if counts[FILL]:
+            for region in regions:
+                if counts[FILL] and domain.is_new(domain.snap(region._state.centre[None])):
+                    points.append(region._propose(1, domain, generator, closing=True))
+                    counts[FILL] -= 1
+        if counts[FILL]:
+            points.append(fill(estimates(), int(counts[FILL]), filled, domain, generator))
+            filled = torch.cat([filled, points[-1]])[-8 * c.MOST_POINTS :]
+            # Without a gap worth a call, only a better centre can help.
+            idlest = int(np.argmin([state.asked for state in self.states]))
+            counts[FIRST_REGION + idlest] += counts[FILL] - len(points[-1])
+        for region, count in zip(regions, counts[FIRST_REGION:], strict=False):
+            if count:
+                points.append(region._propose(int(count), domain, generator))
+        return replace(self, regions=regions, visited=filled), torch.cat(points)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        own = {"latest": np.array([self.latest]), "births": self.births, "scales": self.scales}
+        return super().to_arrays() | own
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], device: torch.device) -> Self:
+        own = {name: arrays[name] for name in ("births", "scales")}
+        return replace(super().from_arrays(arrays, device), latest=int(arrays["latest"][0]), **own)
+
+
+def _value_at(state: State, objectives: Objectives, offsets: np.ndarray) -> float:
+    dataset = objectives.datasets[0]
+    distances = state.metric.squared_norms(dataset.X - state.centre).cpu().numpy()
+    row = np.where(dataset.objective.counts > 0, distances, np.inf).argmin()
+    return float(scalarise(objectives.scale(objectives.means[row]), offsets))
