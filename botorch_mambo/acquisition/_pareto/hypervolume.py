@@ -1,12 +1,15 @@
 """BoTorch's hypervolume and non-dominated sorting, for arrays in which lower is better."""
 
+from functools import cache, reduce
+
 import numpy as np
 import torch
-from botorch.utils.multi_objective.box_decompositions.non_dominated import (
-    FastNondominatedPartitioning,
-)
+from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
 from botorch.utils.multi_objective.hypervolume import infer_reference_point
 from botorch.utils.multi_objective.pareto import is_non_dominated
+from botorch.utils.sampling import sample_hypersphere
+
+_DIRECTIONS = 1024  # for each dimension of the front
 
 
 def non_dominated(Y: np.ndarray) -> np.ndarray:
@@ -18,27 +21,34 @@ def inferred_reference(front: np.ndarray) -> np.ndarray:
     return -infer_reference_point(torch.from_numpy(-front)).numpy()
 
 
-def _partitioning(Y: np.ndarray, reference: np.ndarray) -> FastNondominatedPartitioning:
-    return FastNondominatedPartitioning(torch.from_numpy(-reference), torch.from_numpy(-Y))
-
-
 def hypervolume(Y: np.ndarray, reference: np.ndarray) -> float:
-    return float(_partitioning(Y, reference).compute_hypervolume())
+    partitioning = DominatedPartitioning(torch.from_numpy(-reference), torch.from_numpy(-Y))
+    return float(partitioning.compute_hypervolume())
+
+
+@cache
+def _directions(m: int) -> np.ndarray:
+    options = {"qmc": True, "seed": 0, "dtype": torch.double, "device": torch.device("cpu")}
+    return sample_hypersphere(m, _DIRECTIONS * (m - 1), **options).abs().numpy() + 1e-12
 
 
 def greedy_subset(
     candidates: np.ndarray, taken: np.ndarray, reference: np.ndarray, count: int
 ) -> list[int]:
-    """Up to `count` candidates, each adding most to the hypervolume of those before and `taken`."""
-    partitioning, gainers = _partitioning(taken, reference), torch.from_numpy(-candidates)
+    """Up to `count` candidates, each adding most to the hypervolume of those before and `taken`.
+
+    Gains are averaged over rays from the reference (Golovin and Zhang, arXiv 2006.04655). With four
+    objectives, a new box decomposition for each choice would take minutes.
+    """
+    depths = (reference - np.vstack([candidates, taken])).clip(0)
+    depths /= depths.max(0, initial=1e-300)
+    pairs = zip(depths.T, _directions(len(reference)).T, strict=True)
+    volumes = reduce(np.minimum, (np.outer(d, 1 / along) for d, along in pairs)) ** len(reference)
+    volumes, covered = volumes[: len(candidates)], volumes[len(candidates) :].max(0, initial=0)
     chosen: list[int] = []
-    while len(chosen) < min(count, len(candidates)):
-        lower, upper = partitioning.get_hypercell_bounds()
-        gains = (gainers[:, None].minimum(upper) - lower).clamp_min(0).prod(-1).sum(-1)
-        if not gains.max() > 0:
-            break
+    while len(chosen) < count and (gains := (volumes - covered).clip(0).sum(1)).any():
         chosen.append(int(gains.argmax()))
-        partitioning.update(gainers[chosen[-1:]])
+        covered = np.maximum(covered, volumes[chosen[-1]])
     return chosen
 
 
