@@ -55,7 +55,7 @@ def allocate_equally(
 
 
 def allocate_by_margin(margins: np.ndarray, counts: np.ndarray, budget: int) -> np.ndarray:
-    """OCBA's ratios for a front, from the standard errors that part each point from another verdict.
+    """OCBA's ratios for a front, from how many standard errors settle each point's place.
 
     As in MOCBA, a point's share is its variance over the square of its gap to the nearest rival.
     """

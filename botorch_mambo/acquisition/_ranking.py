@@ -82,7 +82,7 @@ def rank_by_model(fit: LocalFit) -> Ranking:
 
 
 def judge(fit: LocalFit, places: np.ndarray) -> Ranking:
-    """The eligible rows in their own order: `fit.rows[places]` by the model, others by their calls."""
+    """The eligible rows, unsorted: `fit.rows[places]` by the model, others by their calls."""
     dataset, noises = fit.dataset, _noises(fit)
     rows, outputs = np.flatnonzero(dataset.eligible), dataset.outputs
     means = np.stack([output.means[rows] for output in outputs], 1)

@@ -149,7 +149,7 @@ class Search:
             earnings[CHALLENGER] = fresh / (self.challenges + (not others)) ** 2
         return earnings
 
-    def allotted(self, q: int, dataset: Dataset, left: float) -> tuple["Search", np.ndarray]:
+    def allotted(self, q: int, dataset: Dataset, left: float) -> tuple[Self, np.ndarray]:
         """The points for each strategy. Whole rounds go to one, since each has a fixed cost."""
         counts, credits = np.zeros(len(self.credits), dtype=int), self.credits.copy()
         earnings, size = (

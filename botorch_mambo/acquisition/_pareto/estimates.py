@@ -44,7 +44,7 @@ class Estimates:
 
     @cached_property
     def unbiased(self) -> np.ndarray:
-        """`means`, without the allowance for luck that those of points far from all regions have."""
+        """`means`, less the allowance for luck at points far from all regions."""
         return np.where(
             self.first.near[:, None], self.means, self.objectives.means[self.first.rows]
         )

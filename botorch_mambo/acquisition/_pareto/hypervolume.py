@@ -28,8 +28,8 @@ def hypervolume(Y: np.ndarray, reference: np.ndarray) -> float:
 
 @cache
 def _directions(m: int) -> np.ndarray:
-    options = {"qmc": True, "seed": 0, "dtype": torch.double, "device": torch.device("cpu")}
-    return sample_hypersphere(m, _DIRECTIONS * (m - 1), **options).abs().numpy() + 1e-12
+    count, cpu = _DIRECTIONS * (m - 1), torch.device("cpu")
+    return sample_hypersphere(m, count, True, 0, cpu, torch.double).abs().numpy() + 1e-12
 
 
 def greedy_subset(

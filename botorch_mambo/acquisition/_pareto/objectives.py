@@ -77,16 +77,18 @@ class Objectives:
         first, rows = self.datasets[0], np.flatnonzero(~np.isnan(self.means).any(1))
         limited = np.stack([output.means for output in first.outputs], 1)[:, 1:]
         is_feasible = (first.violations(limited) == 0).all(1)
-        for wanted in (first.eligible, (self.means <= self._ceilings).all(1), is_feasible):
+        for wanted in np.stack(
+            [first.eligible, (self.means <= self._ceilings).all(1), is_feasible]
+        ):
             rows = rows[wanted[rows]] if wanted[rows].any() else rows
         return rows
 
     @cached_property
     def leaders(self) -> np.ndarray:
-        """The rows on the front of the sample means, less those that owe their place to a trifle."""
+        """The rows on the front of the sample means, less those there only by a trifle."""
         rows = self._sound[non_dominated(self.means[self._sound])]
-        means, kept = self.means[rows], []
-        ranges = np.ptp(means, 0)
+        means, ranges = self.means[rows], np.ptp(self.means[rows], 0)
+        kept: list[int] = []
         trifle = np.maximum(2 * self.deviations, c.RESOLUTION * ranges)
         for i in (
             ((means - means.min(0)) / np.where(ranges, ranges, 1)).sum(1).argsort(kind="stable")

@@ -59,7 +59,7 @@ class FrontSearch(Search):
     def assessed_on(self, objectives: Objectives, domain: Domain) -> Assessment:
         X, states = objectives.datasets[0].X, self.states
         due = [j for j, state in enumerate(states) if state.own_rows(X)[0].any()]
-        search = self
+        search: Any = self
         for j in due or [self.latest]:
             search, fit, ranking = search._observed(j, objectives, domain)
         before = replace(search.states[search.latest], seen=max(state.seen for state in states))
@@ -156,7 +156,7 @@ class FrontSearch(Search):
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], device: torch.device) -> Self:
-        own = {name: arrays[name] for name in ("births", "scales")}
+        own: dict[str, Any] = {name: arrays[name] for name in ("births", "scales")}
         return replace(super().from_arrays(arrays, device), latest=int(arrays["latest"][0]), **own)
 
 

@@ -33,8 +33,8 @@ HORIZON = 3.0
 RISK = 0.005
 # The exact penalty for a radius beyond a constraint, where the objective falls by 1 in a radius.
 PENALTY = 4.0
-# While the width is far off, it changes ever faster, up to this logarithm in a round. Any faster, and
-# no probes would be left at the scales that it passes.
+# While the width is far off, it changes ever faster, up to this logarithm in a round. Any faster,
+# and no probes would be left at the scales that it passes.
 FASTEST = 1.2
 # The aggregate chose its shape on the same rows, which alone is worth up to this many times `log d`
 # in log density. A shape must gain more to be taken.

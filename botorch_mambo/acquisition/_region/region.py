@@ -299,7 +299,7 @@ class TrustRegion:
         # Under limits the centre keeps a margin, and so is rightly worse than the best point.
         judged = torch.stack([fit.dataset.X[row], centre][: 1 + (not fit.dataset.limited)])
         modelled = float(fit.warp.invert(fit.gp.mean(judged)).max())
-        # Luck alone leaves dips of a few deviations, which are not worth more than a trend that pays.
+        # Luck alone leaves dips of a few deviations, which are worth less than a trend that pays.
         others = to_array(fit.gp.rows.Y[:, 0])[fit.is_recent & (fit.rows != row)]
         luck = (
             fit.warp.unit

@@ -71,7 +71,7 @@ def _warn(message: str) -> None:
 
 
 def _answers(planner: Planner, view: View) -> list[Answer]:
-    """The points that were measured afresh, whose values their choice cannot flatter, or the best."""
+    """The points measured afresh, whose values their choice cannot flatter, or else the best."""
     ledger, estimates, table = planner.ledger, view.estimates, planner.ledger.table
     closing = confirmations(ledger)
     fresh = np.isin(table.order, closing) & ~np.isnan(table.value)
@@ -101,8 +101,10 @@ def _measured_points(planner: Planner, view: View) -> list[FrontPoint]:
         metrics = {}
         for i, (name, sign) in enumerate(zip(goal.objectives, signs_of(goal), strict=True)):
             dataset = estimates.objectives.datasets[i]
-            own = (in_units(column[answer.calls, i], dataset.unit) for column in (values, sems))
-            mean, sem = sample_estimate(*own, _noise_around(dataset, around))
+            own, own_sems = (
+                in_units(column[answer.calls, i], dataset.unit) for column in (values, sems)
+            )
+            mean, sem = sample_estimate(own, own_sems, _noise_around(dataset, around))
             if dataset.noise_free[0]:
                 sem = 0.0
             elif not answer.is_fresh and view.search is not None:
