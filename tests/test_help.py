@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import botorch_mambo
-from botorch_mambo import MamBO, maximize, minimize
+from botorch_mambo import MamBO, maximize, minimize, pareto
 from tests.helpers import BOX
 
 MODULES = [botorch_mambo] + [
@@ -80,9 +80,12 @@ def test_example(name, tmp_path, monkeypatch):
 
 def test_the_entry_points_share_their_options():
     assert inspect.signature(minimize) == inspect.signature(maximize)
-    options = inspect.signature(minimize).parameters
+    options = {**inspect.signature(minimize).parameters}
+    for name, parameter in inspect.signature(pareto).parameters.items():
+        assert options.setdefault(name, parameter) == parameter
+    assert options.keys() - inspect.signature(pareto).parameters.keys() == {"metric"}
     for name, parameter in inspect.signature(MamBO).parameters.items():
-        if parameter.kind is parameter.KEYWORD_ONLY and name != "budget":
+        if parameter.kind is parameter.KEYWORD_ONLY and name not in ("budget", "objectives"):
             assert options[name] == parameter
     for parameter in options.values():
         assert parameter.annotation is not parameter.empty

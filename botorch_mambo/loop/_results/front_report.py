@@ -110,7 +110,7 @@ def _measured_points(planner: Planner, view: View) -> list[FrontPoint]:
             elif not answer.is_fresh and view.search is not None:
                 mean, error = estimates.unbiased[answer.place, i], estimates.sems[answer.place, i]
                 sem = SELECTION * max(error, np.nan_to_num(sem) / BORROWED_FREEDOM**0.5)
-            metrics[name] = (float(sign * mean * dataset.unit), float(sem * dataset.unit))
+            metrics[name] = (float(sign * mean * dataset.unit) + 0.0, float(sem * dataset.unit))
         others = metrics_at(answer, ledger, view, goal.limited, estimates.first)
         metrics |= {name: (e.mean, e.sem) for name, e in others.items() if name not in metrics}
         limited = np.reshape(
