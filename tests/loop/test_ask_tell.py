@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from botorch.acquisition import LogExpectedImprovement
 from botorch.exceptions import BotorchError, BotorchWarning
 from hypothesis import given
 from hypothesis import strategies as st
@@ -112,28 +113,46 @@ def test_without_a_budget_the_mean_is_shrunk():
     assert values.mean(1).min() < -1.3 and abs(result.mean) < min(0.6, 3 * result.sem)
 
 
+@pytest.mark.parametrize("preset", ["adaptive", "paper"])
 @pytest.mark.slow
-def test_large_batches_are_diverse_and_respect_pending_points():
-    loop = started()
-    first, second = (np.array([r.x for r in loop.ask(100)[:100]]) for _ in range(2))
-    assert first.shape == (100, 3) and pdist(first).min() > 0 and cdist(first, second).min() > 0
+def test_large_batches_are_diverse_and_respect_pending_points(preset):
+    believed = []
+
+    def acquisition(model, best_f):
+        believed.append(model.train_inputs[0].numpy())
+        return LogExpectedImprovement(model, best_f)
+
+    loop = started(preset=preset, initial_points=len(X), acquisition=acquisition)
+    first = np.array([r.x for r in loop.ask(64)[:64]])
+    believed.clear()
+    second = np.array([r.x for r in loop.ask(64)[:64]])
+    assert first.shape == (64, 3) and pdist(first).min() > 0 and cdist(first, second).min() > 0
     assert np.median(pdist(first[:, :2])) > 0.05
     assert np.median([bowl(x) for x in first]) < np.median([bowl(x) for x in X])
+    # Each model that the global search goes by has a value at every pending point.
+    assert believed and all(cdist(first, rows).min(1).max() < 1e-9 for rows in believed)
+    assert (cdist(second, believed[-1]).min(1) < 1e-9).sum() >= 32
 
 
 def test_a_pending_point_pushes_the_next_one_away():
-    loop = MamBO([(0.0, 1.0)], seed=0, initial_points=4)
-    loop.add([0.0, 0.3, 0.7, 1.0], [[1.0] * 2, [0.2] * 2, [0.2] * 2, [1.0] * 2])
+    # Under this preset every point is the global search's.
+    loop = MamBO([(0.0, 1.0)], seed=0, preset="paper", initial_points=4, allocation=None, floor=0)
+    loop.add([0.0, 0.3, 0.7, 1.0], [[1.0] * 2, [0.2] * 2, [0.3] * 2, [1.0] * 2])
     first, second = (loop.ask()[0].x[0] for _ in range(2))
-    assert abs(second - first) > 0.01
+    assert 0.3 < first < 0.7 and abs(second - first) > 0.01
 
 
-def test_updates_between_refits_use_the_new_values(monkeypatch):
-    loop = started(refit_every=1000)
-    loop.ask()
+@pytest.mark.parametrize("preset", ["adaptive", "paper"])
+def test_updates_between_refits_use_the_new_values(preset, monkeypatch):
+    loop, corner = started(preset=preset, refit_every=1000), [0.95, 0.05, 0.5]
+    searcher, space = loop._run.planner.searcher, loop._run.space
+    fit = searcher.surrogate.refresh(searcher.view(space).seen)
     monkeypatch.setattr(AggregatedEmbeddedGP, "fit", lambda *a, **k: pytest.fail("refitted"))
-    loop.add([[0.95, 0.05, 0.5]], [[-3.0] * 60])
-    assert loop.result().x.tolist() == [0.95, 0.05, 0.5]
+    loop.add([corner], [[-3.0] * 60])
+    seen, where = searcher.view(space).seen, space.tensor([corner, [0.3, 0.7, 0.5]])
+    assert searcher.surrogate.refresh(seen) is fit
+    before, after = (m.posterior(where).mean for m in (fit.model, searcher.surrogate.updated(seen)))
+    assert before.argmax() == 1 and after.argmax() == 0 and loop.result().x.tolist() == corner
 
 
 @pytest.mark.filterwarnings("ignore:The first model fails")

@@ -10,7 +10,8 @@ from botorch_mambo import AggregatedEmbeddedGP
 from botorch_mambo.acquisition._dataset import Dataset, Output
 from botorch_mambo.acquisition._outliers import ceiling_of
 from botorch_mambo.acquisition._region import region
-from tests.helpers import bowl, noisy_bowl, points, run, trace
+from botorch_mambo.loop._mambo import OpenLoop
+from tests.helpers import BOX, bowl, noisy_bowl, points, run, trace
 
 
 def raising_at(call, error):
@@ -50,8 +51,28 @@ def test_points_are_judged_by_their_nearest_searched(n):
     assert dataset.is_flaky.tolist() == (risks > np.quantile(risks[counts > 0], 0.1) + 0.3).tolist()
 
 
+@pytest.mark.filterwarnings("ignore:The first model fails")
+@pytest.mark.parametrize("preset", ["adaptive", "paper"])
+def test_penalties_do_not_blind_the_model(preset):
+    def seen_with(penalty):
+        loop = OpenLoop(BOX, seed=0, preset=preset, data=(X, np.where(lost, penalty, values)))
+        searcher, result = loop.run.planner.searcher, loop.result()
+        aggregate = searcher.surrogate.refresh(searcher.view(loop.run.space).seen).model
+        models = -aggregate.posterior(T).mean, result.model.posterior(T).mean
+        return *models, result.local_model.posterior(T).mean, torch.tensor(result.sem)
+
+    X, T = points(40, 3).numpy(), points(30, 3, seed=2) * torch.tensor([1, 1, 0.6])
+    X = np.concatenate([X, X[:8], X[:2]])
+    values, lost = np.array([noisy_bowl(x, i) for i, x in enumerate(X)]), X[:, 2] > 0.85
+    lost[-1] = True  # Its point has ordinary values too.
+    *means, sem = seen_with(1e10)
+    for each in means:
+        assert np.corrcoef(each[:, 0].detach(), [bowl(x) for x in T])[0, 1] > 0.8
+    assert sem < 0.2
+
+
 @pytest.mark.slow
-def test_penalties_do_not_blind_the_model():
+def test_a_run_keeps_away_from_penalties():
     result = run(lambda x, seed: 1e10 if x[2] > 0.7 else noisy_bowl(x, seed), budget=50)
     assert any(e.value == 1e10 for e in result.history)
     assert bowl(result.x) < 0.02 and result.mean < 0.1

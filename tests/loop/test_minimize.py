@@ -47,11 +47,21 @@ def test_each_acquisition_finds_the_minimum_repeatably_and_leaves_global_state(a
         )
         return streams, torch.get_default_dtype(), torch.get_num_threads(), list(warnings.filters)
 
-    before = global_state()
-    result = run(acquisition=acquisition)
+    def search():
+        # Under this preset every point is the acquisition's.
+        options = {"initial_points": 12, "replications": 1, "floor": 0, "allocation": None}
+        return run(budget=18, preset="paper", acquisition=acquisition, refit_every=3, **options)
+
+    before, result = global_state(), search()
     assert bowl(result.x) < 0.02 and global_state() == before
+    assert np.median([bowl(e.x) for e in result.history if e.stage == "search"]) < 0.03
     torch.manual_seed(99)
-    assert trace(run(acquisition=acquisition)) == trace(result)
+    assert trace(search()) == trace(result)
+    if acquisition == "thompson":
+        before, result = global_state(), run(budget=20, acquisition=acquisition)
+        assert global_state() == before
+        torch.manual_seed(7)
+        assert trace(run(budget=20, acquisition=acquisition)) == trace(result)
 
 
 @pytest.mark.slow
