@@ -29,6 +29,10 @@ class LackingObjective(ValueError):
 
     kept: Outcome
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Users know it as a `ValueError`, and a pickle may name no private class."""
+        return ValueError, self.args, {k: each for k, each in vars(self).items() if k != "kept"}
+
 
 @dataclass(frozen=True)
 class Goal:

@@ -8,14 +8,12 @@ import numpy as np
 from botorch.exceptions.warnings import BotorchWarning
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from botorch_mambo._readers.outcomes import Goal
 from botorch_mambo._space.box import Box
 from botorch_mambo._space.space import Space
-from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._results.result import Result
 from botorch_mambo.loop._run import Run
 from botorch_mambo.loop._storage.run_file import read_tables, resolve
-from botorch_mambo.loop._storage.settings import is_own
+from botorch_mambo.loop._storage.settings import config_of, is_own
 from botorch_mambo.loop._storage.store import Stored, decode
 
 
@@ -44,27 +42,13 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     if stored is None:
         raise RuntimeError(f"There is no result yet: {path} holds no run.")
     settings = stored.settings
-    config = Config(
-        _space_of(stored),
-        _goal_of(settings),
-        settings["direction"],
-        settings["seed"],
-        settings["preset"],
-        common_seeds=settings["common_seeds"],
-        **_options_of(settings),
-    )
+    config = config_of(settings, _space_of(stored), _options_of(settings))
     if not settings["options"]:  # Format 1 does not say which model its state belongs to.
         try:
             return Run(config, None, stored).result()
         except (RuntimeError, ValueError):
             stored = stored._replace(state=None)
     return Run(config, None, stored).result()
-
-
-def _goal_of(settings: dict[str, Any]) -> Goal:
-    if settings["objectives"] is None:
-        return Goal.of(settings["metric"], settings["limits"])
-    return Goal.of(None, settings["limits"], dict(settings["objectives"]), settings["reference"])
 
 
 def _options_of(settings: dict[str, Any]) -> dict[str, Any]:

@@ -4,14 +4,12 @@ import json
 
 from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo._old_pickles import check_version
-from botorch_mambo._readers.outcomes import Goal
 from botorch_mambo._space.pickling import space_from, space_state
 from botorch_mambo._versioned import State
-from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._run import Run
 from botorch_mambo.loop._storage.resume import accept_tighter_equalities
 from botorch_mambo.loop._storage.run_file import FORMAT_VERSION
-from botorch_mambo.loop._storage.settings import new_settings
+from botorch_mambo.loop._storage.settings import config_of, new_settings
 from botorch_mambo.loop._storage.store import Storage, decode, ledger_rows, state_cell
 
 
@@ -40,18 +38,8 @@ def run_from(state: State) -> Run:
     check_version("run", state["format"], FORMAT_VERSION)
     stored, space = decode(state["tables"], "in this pickle"), space_from(state["space"])
     assert stored is not None
-    settings = stored.settings
-    config = Config(
-        space,
-        Goal.of(settings["metric"], settings["limits"]),
-        settings["direction"],
-        settings["seed"],
-        settings["preset"],
-        common_seeds=settings["common_seeds"],
-        **state["options"],
-    )
     accept_tighter_equalities(space, stored)
-    run = Run(config, None, stored)
+    run = Run(config_of(stored.settings, space, state["options"]), None, stored)
     if space.feasible_set is not None:
         space.feasible_set.require_a_point(hints=run.config.starts)
     if state["storage"] is not None:

@@ -18,7 +18,7 @@ from botorch.exceptions.warnings import BotorchWarning
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 from torch.testing import assert_close
 
-from botorch_mambo import Choice, MamBO, StorageError, TrustRegion, allocate_ocba
+from botorch_mambo import Choice, MamBO, StorageError, TrustRegion, allocate_ocba, pareto
 from botorch_mambo.loop._results import models
 from botorch_mambo.loop._storage.run_file import FileBusy
 from tests.helpers import BOX, SAMPLES, bowl, drive, hill, moments, noisy_bowl, points, python, run
@@ -38,6 +38,17 @@ def shop(p, seed):
 
 def spare(x, most):
     return most - x[0] * x[1]
+
+
+def trade(x, seed):
+    return {"cost": noisy_bowl(x, seed), "gain": -noisy_bowl(x[1::-1], seed + 1), "wait": x[2]}
+
+
+GOALS = {
+    "objectives": {"gain": "maximize", "cost": "minimize"},
+    "reference": {"gain": -1.0, "cost": None},
+    "limits": {"wait": (None, 0.9)},
+}
 
 
 def shop_loop():
@@ -88,6 +99,12 @@ def numbers(result):
     return [getattr(result, name) for name in names.split()]
 
 
+def front_of(result):
+    points = [[point.x, point.metrics, point.feasibility] for point in result.front]
+    names = "hypervolume objectives reference n_evaluations stop_reason"
+    return plain([points, *(getattr(result, name) for name in names.split())])
+
+
 def answer_pending(loop, objective):
     for request in loop.pending:
         loop.tell(request, [objective(request.x, seed) for seed in request.seeds])
@@ -108,6 +125,7 @@ def test_a_copy_of_a_loop_has_its_values_and_requests_and_stands_alone(loop, dup
     ("make", "objective"),
     [
         (shop_loop, shop),
+        (lambda: MamBO(BOX, seed=3, initial_points=4, **GOALS), trade),
         (lambda: MamBO(torch.tensor(BOX).T, budget=26, acquisition="ucb", seed=1), noisy_bowl),
         (lambda: MamBO(BOX, preset="paper", initial_points=8, refit_every=9, seed=2), noisy_bowl),
     ],
@@ -195,6 +213,28 @@ def test_a_result_is_saved_even_if_its_local_model_cannot_be_built(loop, monkeyp
 
 
 @pytest.fixture(scope="module")
+def front():
+    return drive(MamBO(BOX, seed=0, **GOALS), trade, 8).result()
+
+
+@pytest.mark.parametrize("duplicate", WAYS)
+def test_a_copy_of_a_front_reads_the_same(front, duplicate):
+    other = duplicate(front)
+    assert (front_of(other), repr(other)) == (front_of(front), repr(front)) and other.front
+    assert other.front.to_frame().equals(front.front.to_frame())
+    assert calls(other.history) == calls(front.history)
+
+
+def test_the_error_for_a_lacking_objective_keeps_its_result():
+    outcomes = [{"gain": 1.0}, trade([0.5] * 3, 0)]
+    with pytest.raises(ValueError, match="lacks 'cost'") as caught:
+        pareto(lambda x: outcomes.pop(), BOX, 8, progress=False, **GOALS)
+    error = through_pickle(caught.value)
+    assert is_free_to_move(caught.value) and str(error) == str(caught.value)
+    assert error.partial_result.n_evaluations == 2
+
+
+@pytest.fixture(scope="module")
 def region():
     region = TrustRegion(torch.tensor(BOX, dtype=torch.double).T)
     for _ in range(4):
@@ -209,16 +249,18 @@ def test_a_copy_of_a_regions_model_predicts_the_same(region, duplicate):
     assert_close(moments(duplicate(region.model), where), moments(region.model, where))
 
 
-def test_a_pickle_names_only_what_never_moves(loop, region):
+def test_a_pickle_names_only_what_never_moves(loop, front, region):
     with pytest.raises(ZeroDivisionError) as caught:
         run(lambda x, left=[0, 1, 1, 1]: bowl(x) / left.pop())
     errors = [caught.value, StorageError("damaged"), FileBusy("locked")]
     paper = drive(MamBO(BOX, preset="paper", initial_points=2, acquisition="thompson"), asks=3)
-    data = pickle.dumps([loop, loop.pending, loop.result(), paper.result(), paper, region, errors])
-    exported = "AggregatedEmbeddedGP Choice MamBO Request Result StorageError TrustRegion"
-    handed_out = "Evaluation FileBusy History LocalModel"
+    data = pickle.dumps(
+        [loop, loop.pending, loop.result(), paper.result(), paper, front, region, errors]
+    )
+    exported = "AggregatedEmbeddedGP Choice MamBO ParetoResult Request Result StorageError"
+    handed_out = "Evaluation FileBusy Front FrontPoint History LocalModel"
     assert our_names_in(data) == {
-        *(f"botorch_mambo.{name}" for name in [*exported.split(), "allocate_ocba"]),
+        *(f"botorch_mambo.{name}" for name in [*exported.split(), "TrustRegion", "allocate_ocba"]),
         *(f"botorch_mambo._pickle_names.{name}" for name in handed_out.split()),
     }
     error, *refusals = pickle.loads(data)[-1]
@@ -226,10 +268,10 @@ def test_a_pickle_names_only_what_never_moves(loop, region):
     assert [repr(each) for each in refusals] == [repr(each) for each in errors[1:]]
 
 
-def test_a_later_version_is_refused(loop, region):
+def test_a_later_version_is_refused(loop, front, region):
     result = loop.result()
     parts = loop.pending[0], result.history, result.history[0], Choice(1, 2), region.model
-    for each in (loop, result, *parts):
+    for each in (loop, result, front, front.front, front.front[0], *parts):
         version, state = each.__getstate__()
         with pytest.raises(ValueError, match=f"`{type(each).__name__}` was pickled.*upgrade"):
             each.__setstate__((version + 1, state))
@@ -312,6 +354,29 @@ def test_a_stored_loop_has_its_values_and_requests_and_goes_on(archive, name):
         X = np.array([[each.x["dose"], each.x["staff"]] for each in loop.ask(12)])
         assert (X @ [2, 1] <= 5 + 1e-9).all() and len(loop._run.space.feasible_set.nonlinear) == 1
         assert loop.result().metrics["wait"][0] < 0.6 and loop.result().direction == "maximize"
+
+
+@pytest.mark.parametrize("archive", [name for name, each in EXPECTED.items() if "front" in each])
+def test_a_stored_front_reads_as_it_did_and_its_loop_goes_on(archive):
+    (loop, result), expected = stored(archive, "front"), EXPECTED[archive]["front"]
+    assert front_of(result) == plain(expected["result"]) and len(result.front.to_frame()) > 2
+    assert_history(result.history, expected["history"])
+    assert requests(loop.pending) == plain(expected["pending"])
+    later = drive(answer_pending(loop, trade), trade, 3).result()
+    assert_history(later.history[: result.n_evaluations], expected["history"])
+    assert later.n_evaluations >= result.n_evaluations + 5 and later.reference["gain"] == -1
+    assert later.objectives == GOALS["objectives"]
+
+
+def test_stored_variances_outlive_a_new_term_of_the_kernel(region):
+    state = region.state_dict()
+    state["log_variances"] = state["log_variances"][:, 1:]
+    (other := copy.deepcopy(region)).load_state_dict(state)
+    assert hill(other.center) > -0.05 and other.model.posterior(other.center).mean > -0.1
+    version, state = region.model.__getstate__()
+    del state["_kernel"]["common seeds"]  # Without such seeds it has no say.
+    other.model.__setstate__((version, state))
+    assert_close(*(moments(each.model, points(4, 3)) for each in (other, region)))
 
 
 @pytest.mark.parametrize("archive", ARCHIVES)

@@ -13,10 +13,11 @@ import torch
 from botorch.exceptions import BotorchWarning
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from botorch_mambo import Choice, MamBO, StorageError, load_result
+from botorch_mambo import Choice, MamBO, StorageError, load_result, pareto
 from botorch_mambo.loop._mambo import OpenLoop
 from botorch_mambo.loop._storage.run_file import _with_checksum
-from tests.helpers import BOX, SAMPLES, drive, run, trace
+from tests.helpers import BOX, SAMPLES, drive, noisy_bowl, run, trace
+from tests.loop.test_pickles import GOALS, trade
 from tests.loop.test_storage import assert_refused, in_child, rows_of, stored_calls
 
 STUDY = {
@@ -92,6 +93,64 @@ def test_format_2_sample_with_a_local_search_goes_on_from_its_values(path):
         assert loop.result().n_evaluations == 40
         asked = np.array([request.x for request in loop.ask(4)])
         assert np.median(asked[:, :2], 0) == pytest.approx([0.3, 0.7], abs=0.15)
+
+
+DOSING = {
+    "bounds": {"dose": (0, 1), "batch": Choice(16, 32, 64, 128, ordered=True), "rate": (0.1, 10)},
+    "step": {"dose": 0.01},
+    "log_scale": ["rate"],
+    "metric": "cost",
+    "limits": {"wait": (None, 0.6)},
+}
+
+
+def dosing(p, seed):
+    return {"cost": noisy_bowl([p["dose"], p["batch"] / 100], seed), "wait": (p["dose"], 0.01)}
+
+
+def assert_made_by(objective, calls):
+    """All but the sample's one failed call."""
+    made = [call for call in calls if not np.isnan(call.value)]
+    assert len(made) == len(calls) - 1
+    for call in made:
+        expected = {key: np.ravel(each)[0] for key, each in objective(call.x, call.seed).items()}
+        assert {key: pair[0] for key, pair in call.metrics.items()} == pytest.approx(expected)
+
+
+def assert_resumes_with_its_search(path, problem):
+    with OpenLoop(**problem, storage=path) as loop:
+        searcher, pending = loop.run.planner.searcher, [each.id for each in loop.pending]
+        assert searcher.search.has_probed and searcher.surrogate.fit.calls > 8
+        assert len(pending) >= 2 and [each.id for each in loop.ask()] == pending
+        return loop.run.config
+
+
+def test_format_3_sample_opens_whole_and_goes_on(path):
+    shutil.copy(SAMPLES / "run_v3.db", path)
+    stored = load_result(path)
+    added, *made = stored.history
+    assert (added.stage, added.x) == ("added", {"dose": 0.9, "batch": 16, "rate": 2.0})
+    assert (len(made), made[0].x) == (31, {"dose": 0.5, "batch": 32, "rate": 1.0})
+    assert_made_by(dosing, made)
+    assert_refused(path, "other `step`", **DOSING | {"step": None})
+    config = assert_resumes_with_its_search(path, DOSING)
+    assert config.initial_step[0] == pytest.approx(0.2, abs=0.01) and config.seed == 5
+    result = run(dosing, budget=44, storage=path, seed=None, **DOSING)
+    assert details(result)[: len(made) + 1] == details(stored) and result.n_evaluations == 45
+    assert result.x["batch"] == 64 and result.x["dose"] == pytest.approx(0.3, abs=0.2)
+
+
+def test_format_3_sample_with_objectives_opens_whole_and_goes_on(path):
+    shutil.copy(SAMPLES / "run_v3_front.db", path)
+    stored = load_result(path)
+    assert (stored.objectives, stored.reference["gain"]) == (GOALS["objectives"], -1)
+    assert stored.n_evaluations == 42 and len(stored.front) > 2
+    assert_made_by(trade, stored.history)
+    assert_refused(path, "other `objectives`")
+    assert_resumes_with_its_search(path, {"bounds": BOX} | GOALS)
+    result = pareto(trade, BOX, 60, storage=path, progress=False, **GOALS)
+    assert details(result)[: stored.n_evaluations] == details(stored)
+    assert result.n_evaluations == 60 and len(result.front) > 1
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_mambo.acquisition._region import constants as c
 from botorch_mambo.acquisition._region.fit import Hyperparameters
 from botorch_mambo.models._local import Metric
+from botorch_mambo.models._local.gp import PRIORS
 
 
 def matches(points: Tensor, pending: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
@@ -131,6 +132,7 @@ class State:
         }
         values["metric"] = Metric(values["lengths"], values.get("axes"))
         values["hyperparameters"] = None
-        if "softness" in values:
+        # The variances of another version's kernel are learned afresh.
+        if "softness" in values and values["log_variances"].shape[1] == len(PRIORS):
             values["hyperparameters"] = Hyperparameters(values["log_variances"], values["softness"])
         return cls(**{field.name: values[field.name] for field in fields(cls)})

@@ -6,13 +6,14 @@ from typing import Any
 
 from botorch_mambo._extras import require
 from botorch_mambo._readers.tables import unused_label
+from botorch_mambo._versioned import Versioned
 from botorch_mambo.loop._results.history import History, input_columns, tally
 
 _MAX_SHOWN = 8
 
 
 @dataclass(frozen=True, eq=False)
-class FrontPoint:
+class FrontPoint(Versioned):
     """One trade-off.
 
     Attributes:
@@ -26,7 +27,7 @@ class FrontPoint:
     feasibility: float
 
 
-class Front(list[FrontPoint]):
+class Front(list[FrontPoint], Versioned):
     """Points of which none beats another in every mean, from the first objective's best on."""
 
     def __init__(
@@ -56,7 +57,7 @@ class Front(list[FrontPoint]):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ParetoResult:
+class ParetoResult(Versioned):
     """The best trade-offs of a run with several objectives.
 
     Attributes:

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from botorch_mambo._readers.outcomes import Goal
 from botorch_mambo._space.choice import label_of
+from botorch_mambo._space.space import Space
 from botorch_mambo.loop._config import Config
 
 Settings = dict[str, Any]
@@ -76,6 +78,15 @@ def new_settings(config: Config) -> Settings:
         "x0": config.starts.tolist(),
     }
     return upgraded(problem_of(config) | changeable_of(config) | start)
+
+
+def config_of(settings: Settings, space: Space, options: Mapping[str, Any]) -> Config:
+    """`space` and `options` may hold objects that the settings could only describe."""
+    objectives = settings["objectives"] and dict(settings["objectives"])
+    metric = None if objectives else settings["metric"]
+    goal = Goal.of(metric, settings["limits"], objectives, settings["reference"])
+    problem = {name: settings[name] for name in ("direction", "seed", "preset", "common_seeds")}
+    return Config(space, goal, **problem, **options)
 
 
 def _described(value: Any) -> Any:

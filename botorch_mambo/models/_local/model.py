@@ -62,7 +62,8 @@ class LocalModel(Versioned, Model):
             return {name: t if t is None else ordinary(t) for name, t in state.pop(key).items()}
 
         rows, shape, kernel, to_unit = map(tensors, ("_rows", "_shape", "_kernel", "_to_unit"))
-        variances = torch.stack([kernel[name] for name in PRIORS])
+        absent = kernel["origin"].new_zeros(())  # a term that a later version added
+        variances = torch.stack([kernel.get(name, absent) for name in PRIORS])
         gp = LocalGP(Rows(**rows), Metric(**shape), kernel["origin"], variances)
         return state | {"_gp": gp, "_to_unit": UnitMap(**to_unit), "_warp": Warp(**state["_warp"])}
 
