@@ -9,6 +9,7 @@ nav:
   - Tutorials: tutorials.md
   - How-to:
       - State a problem: problems.md
+      - Several objectives: pareto.md
       - Ask and tell: ask-tell.md
       - Long runs: long-runs.md
       - BoTorch: botorch.md

@@ -23,6 +23,7 @@ LAST_WORDS = {
     "large_data": "Result: minimum",
     "own_embedding": "Result: minimum",
     "deadlines": "on fresh streams",
+    "pareto_front": "on_time: reported",
 }
 # Each may import only those before it. The top level's other modules come before all of them.
 LAYERS = """

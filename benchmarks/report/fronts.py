@@ -16,7 +16,7 @@ from benchmarks.table import read_cases
 FULL, SHORT = 600, 150
 OURS = "mambo"
 NSGA2 = {f"nsga2-{population}": population for population in (20, 50)}
-BATCH = 4  # of qLogNEHVI
+BATCH = 8  # of qLogNEHVI
 RIVALS = {"NSGA-II": list(NSGA2), "Optuna": ["optuna"], "Weighted": ["weighted"]}
 _TARGETS = {"NSGA-II": "1/3", "Optuna": "1/3", "Weighted": "1/2"}
 

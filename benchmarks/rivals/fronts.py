@@ -2,14 +2,16 @@
 
 import torch
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.multi_objective import is_non_dominated
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from benchmarks.harness import timed
 from benchmarks.problems.fronts import FrontProblem
-from benchmarks.rivals.stock import fit_model
 from botorch_mambo import MamBO, minimize
 
 _WEIGHTED_RUNS = 5
@@ -79,10 +81,17 @@ def optuna_default(calls: Calls) -> Tensor:
 
 
 def qlognehvi(calls: Calls, batch: int) -> Tensor:
-    """BoTorch's, on a `SingleTaskGP` fitted for each batch. It answers by the posterior mean."""
+    """BoTorch's, on a `SingleTaskGP` refitted for each batch. It answers by the posterior mean."""
     calls.evaluate(calls.starting_points())
+    hyperparameters: dict[str, Tensor] = {}
     while True:
-        model = fit_model(calls.X, -calls.Y, None)
+        model = SingleTaskGP(calls.X, -calls.Y)
+        model.load_state_dict(model.state_dict() | hyperparameters)
+        # A cold fit to convergence takes several times as long as choosing the batch.
+        steps = {"options": {"maxiter": 50}} if hyperparameters and calls.remaining else {}
+        likelihood = ExactMarginalLogLikelihood(model.likelihood, model)
+        fit_gpytorch_mll(likelihood, optimizer_kwargs=steps)
+        hyperparameters = dict(model.named_parameters())
         if not calls.remaining:
             with torch.no_grad():
                 return calls.X[is_non_dominated(model.posterior(calls.X).mean)]
@@ -96,7 +105,7 @@ def qlognehvi(calls: Calls, batch: int) -> Tensor:
             q=min(batch, calls.remaining),
             num_restarts=4,
             raw_samples=128,
-            options={"sample_around_best": True, "maxiter": 100},
+            options={"sample_around_best": True, "maxiter": 50},
             sequential=True,
         )
         calls.evaluate(candidates)

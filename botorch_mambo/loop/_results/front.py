@@ -1,7 +1,7 @@
 """What a run with several objectives found."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from botorch_mambo._extras import require
@@ -89,6 +89,7 @@ class ParetoResult(Versioned):
     n_evaluations: int
     history: History
     stop_reason: str | None
+    _limits: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         reference = ", ".join(f"{name} {value:.4g}" for name, value in self.reference.items())
@@ -107,3 +108,7 @@ class ParetoResult(Versioned):
         elif self.front and not self.hypervolume:
             lines.append("no point beats the reference")
         return "\n  ".join([*lines, tally(self.history, self.stop_reason)])
+
+
+def limits_of(result: ParetoResult) -> dict[str, tuple[float, float]]:
+    return result._limits  # noqa: SLF001

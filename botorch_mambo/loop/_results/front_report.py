@@ -63,6 +63,7 @@ def report_front(planner: Planner) -> ParetoResult:
         len(ledger.calls),
         History.of(ledger, box, goal.metric),
         None,
+        {name: (goal.low[i], goal.high[i]) for i, name in enumerate(goal.limited)},
     )
 
 

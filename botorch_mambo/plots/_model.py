@@ -1,37 +1,18 @@
-"""Pictures of a run and its model. Each function draws on `ax`, or on new axes, and returns it."""
+"""Pictures of the aggregate."""
 
-from collections.abc import Iterable
 from typing import Any, cast
 
 import numpy as np
 import torch
 
 from botorch_mambo._arguments import check_count
-from botorch_mambo._extras import require
-from botorch_mambo._space.choice import are_equal
-from botorch_mambo.loop import Result
+from botorch_mambo.loop import ParetoResult, Result
 from botorch_mambo.loop._results.result import options_of
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._view import ModelView
-
-_pyplot = require("matplotlib.pyplot", "plot")
-
-__all__ = [
-    "plot_cross_validation",
-    "plot_importance",
-    "plot_progress",
-    "plot_replications",
-    "plot_slice",
-    "plot_submodels",
-]
+from botorch_mambo.plots._drawing import as_text, axes_for
 
 _MAX_SUBMODELS = 12
-
-
-def _axes(ax: Any, **labels: str) -> Any:
-    ax = _pyplot.subplots(layout="constrained")[1] if ax is None else ax
-    ax.set(**labels)
-    return ax
 
 
 def _array(tensor: torch.Tensor) -> np.ndarray:
@@ -39,58 +20,12 @@ def _array(tensor: torch.Tensor) -> np.ndarray:
 
 
 def _model_of(source: Any) -> AggregatedEmbeddedGP:
+    if isinstance(source, ParetoResult):
+        raise TypeError(
+            "This plot shows the model of one objective, and a `ParetoResult` has none. Use "
+            "`plot_front`, `plot_progress` or `plot_replications`."
+        )
     return source.model if isinstance(source, Result) else source
-
-
-def _are_same(first: Any, second: Any) -> bool:
-    """Of two points, whose options may be any objects."""
-    if isinstance(first, dict):
-        return all(map(are_equal, first.values(), second.values()))
-    return first.tolist() == second.tolist()
-
-
-def _as_text(labels: Iterable[Any]) -> None:
-    """Keep Matplotlib from reading what lies between two dollar signs as mathematics."""
-    for label in labels:
-        label.set_parse_math(False)
-
-
-def _cloud(count: int) -> dict[str, Any]:
-    """Dots that get smaller and fainter as they crowd."""
-    size = float(np.clip(3000 / count, 2, 14))
-    return {"s": size, "alpha": 0.25 + size / 30, "linewidths": 0, "rasterized": True}
-
-
-def plot_progress(result: Result, ax: Any = None) -> Any:
-    """The estimated best value against calls, with its 95% band, over the values observed.
-
-    Args:
-        result: Of a run.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
-
-    Example:
-        >>> from botorch_mambo import minimize
-        >>> result = minimize(sum, [(0, 1)] * 2, 12, seed=0, progress=False)
-        >>> plot_progress(result).figure.savefig("progress.png")
-    """
-    ax = _axes(ax, title="Best value", xlabel="calls", ylabel="objective")
-    calls = np.arange(1, len(result.history) + 1)
-    value, best, sem = np.array([(e.value, e.best, e.best_sem) for e in result.history]).T
-    ax.scatter(calls, value, color="0.55", label="observed", **_cloud(len(calls)))
-    if np.isfinite(best).any():
-        ax.fill_between(calls, best - 1.96 * sem, best + 1.96 * sem, step="post", alpha=0.3)
-        ax.step(calls, best, where="post", label="estimated best")
-    ax.errorbar(calls[-1], result.mean, 1.96 * result.sem, fmt="o", color="C3", label="result")
-    # The worst values would squeeze the part that matters into a line.
-    kept = (0, 90) if result.direction == "minimize" else (10, 100)
-    ends = np.concatenate([np.nanpercentile(value, kept), best[np.isfinite(best)], [result.mean]])
-    if margin := 0.08 * np.ptp(ends):
-        ax.set_ylim(ends.min() - margin, ends.max() + margin)
-    ax.legend(loc="upper right" if result.direction == "minimize" else "lower right")
-    return ax
 
 
 def plot_importance(source: Result | AggregatedEmbeddedGP, ax: Any = None, *, top: int = 12) -> Any:
@@ -103,10 +38,13 @@ def plot_importance(source: Result | AggregatedEmbeddedGP, ax: Any = None, *, to
 
     Returns:
         The axes.
+
+    Raises:
+        TypeError: For a `ParetoResult`, which has no model.
     """
     check_count("top", top, 1)
-    ax = _axes(ax, title="Input importance", xlabel="share of the variation")
     importance, disagreement = map(_array, _model_of(source).feature_importance())
+    ax = axes_for(ax, title="Input importance", xlabel="share of the variation")
     names = [f"x{i}" for i in range(len(importance))]
     if isinstance(source, Result):
         shares = cast(Result, source).importance
@@ -119,7 +57,7 @@ def plot_importance(source: Result | AggregatedEmbeddedGP, ax: Any = None, *, to
     ax.barh([names[i] for i in shown], importance[shown], xerr=lines)
     if len(rest):
         ax.barh(f"other {len(rest):,}", importance[rest].sum(), color="0.6")
-    _as_text(ax.get_yticklabels())
+    as_text(ax.get_yticklabels())
     ax.yaxis.set_inverted(True)
     return ax
 
@@ -133,6 +71,9 @@ def plot_submodels(source: Result | AggregatedEmbeddedGP, ax: Any = None) -> Any
 
     Returns:
         The axes.
+
+    Raises:
+        TypeError: For a `ParetoResult`, which has no model.
     """
     submodels = ModelView(_model_of(source)).submodels()
     weights = np.array([submodel.weight for submodel in submodels])
@@ -140,7 +81,7 @@ def plot_submodels(source: Result | AggregatedEmbeddedGP, ax: Any = None) -> Any
     title = (
         "Submodels" if len(shown) == len(weights) else f"{len(shown)} of {len(weights)} submodels"
     )
-    ax = _axes(ax, title=title, xlabel="weight")
+    ax = axes_for(ax, title=title, xlabel="weight")
     labels = [
         f"{i}: {submodels[i].embedding}\n{submodels[i].rows:,} rows, {submodels[i].dim:,} dims"
         for i in shown
@@ -163,6 +104,9 @@ def plot_cross_validation(source: Result | AggregatedEmbeddedGP, ax: Any = None)
 
     Returns:
         The axes.
+
+    Raises:
+        TypeError: For a `ParetoResult`, which has no model.
     """
     model = _model_of(source)
     observed, predicted, sd = ModelView(model).leave_one_out(300)
@@ -172,36 +116,11 @@ def plot_cross_validation(source: Result | AggregatedEmbeddedGP, ax: Any = None)
     truth, centre, low, high = map(_array, table)
     inside = (low <= truth) & (truth <= high)
     title = f"Cross-validation: {inside.mean():.0%} inside the 95% interval"
-    ax = _axes(ax, title=title, xlabel="observed", ylabel="predicted")
+    ax = axes_for(ax, title=title, xlabel="observed", ylabel="predicted")
     colours = np.where(inside, "C0", "C3").tolist()
     ax.vlines(truth, low, high, colors=colours, alpha=0.25, linewidth=1)
     ax.scatter(truth, centre, c=colours, s=9)
     ax.axline((truth.mean(), truth.mean()), slope=1, color="0.3", linewidth=0.8)
-    return ax
-
-
-def plot_replications(result: Result, ax: Any = None) -> Any:
-    """The calls at each point, against the rank of its sample mean.
-
-    Args:
-        result: Of a run.
-        ax: The axes to draw on; by default new ones.
-
-    Returns:
-        The axes.
-    """
-    ax = _axes(ax, title="Replications", xlabel="rank of the sample mean", ylabel="calls")
-    valid = [e for e in result.history if np.isfinite(e.value)]
-    _, first, point = np.unique([e.point for e in valid], return_index=True, return_inverse=True)
-    counts = np.bincount(point)
-    means = np.bincount(point, [e.value for e in valid]) / counts
-    ranks = 1 + (means if result.direction == "minimize" else -means).argsort().argsort()
-    ax.scatter(ranks, counts, s=14, linewidths=0, rasterized=True, label="points")
-    chosen = np.array([_are_same(valid[i].x, result.x) for i in first])
-    ax.scatter(ranks[chosen], counts[chosen], color="C3", marker="*", s=120, label="result")
-    ax.set(xscale="log", ylim=(0, 1.25 * counts.max()))
-    ax.yaxis.get_major_locator().set_params(integer=True)
-    ax.legend(loc="upper left")
     return ax
 
 
@@ -218,7 +137,9 @@ def plot_slice(result: Result, ax: Any = None, *, index: int | str | None = None
 
     Raises:
         ValueError: If `index` is no input.
+        TypeError: For a `ParetoResult`, which has no model.
     """
+    model = _model_of(result)
     owners = [column[0] for column in result.columns]
     names = list(dict.fromkeys(owners))
     if index is None:
@@ -228,12 +149,12 @@ def plot_slice(result: Result, ax: Any = None, *, index: int | str | None = None
             f"`index` is {index!r}; pass an input's name, or its position, 0 to {len(names) - 1}."
         )
     index = names.index(index) if isinstance(index, str) else index
-    ax = _axes(ax, title="Slice through the best point", xlabel=names[index], ylabel="objective")
-    model, columns = result.model, [i for i, name in enumerate(owners) if name == names[index]]
+    ax = axes_for(ax, title="Slice through the best point", xlabel=names[index], ylabel="objective")
+    columns = [i for i, name in enumerate(owners) if name == names[index]]
     best = result.encode(result.x)
     options = options_of(result, names[index])
     is_choice = bool(options)
-    _as_text([ax.xaxis.label])
+    as_text([ax.xaxis.label])
     grid: np.ndarray
     if is_choice:
         grid, is_one_hot = np.arange(float(len(options))), len(result.columns[columns[0]]) > 1

@@ -1,0 +1,106 @@
+"""Pictures of a run's calls."""
+
+from typing import Any
+
+import numpy as np
+
+from botorch_mambo._space.choice import are_equal
+from botorch_mambo.acquisition._pareto.hypervolume import hypervolume
+from botorch_mambo.loop import ParetoResult, Result
+from botorch_mambo.plots._drawing import axes_for, cloud
+from botorch_mambo.plots._observed import ObservedMeans
+
+_MAX_VOLUMES = 100
+
+
+def plot_progress(result: Result | ParetoResult, ax: Any = None) -> Any:
+    """The estimated best value against calls, with its 95% band, over the values observed.
+
+    For several objectives, the hypervolume of the points' observed means. Noise flatters that, so
+    it may end above the result's own, whose means are measured afresh.
+
+    Args:
+        result: Of a run.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> from botorch_mambo import minimize
+        >>> result = minimize(sum, [(0, 1)] * 2, 12, seed=0, progress=False)
+        >>> plot_progress(result).figure.savefig("progress.png")
+    """
+    if isinstance(result, ParetoResult):
+        return _plot_hypervolume(result, ax)
+    ax = axes_for(ax, title="Best value", xlabel="calls", ylabel="objective")
+    calls = np.arange(1, len(result.history) + 1)
+    value, best, sem = np.array([(e.value, e.best, e.best_sem) for e in result.history]).T
+    ax.scatter(calls, value, color="0.55", label="observed", **cloud(len(calls)))
+    if np.isfinite(best).any():
+        ax.fill_between(calls, best - 1.96 * sem, best + 1.96 * sem, step="post", alpha=0.3)
+        ax.step(calls, best, where="post", label="estimated best")
+    ax.errorbar(calls[-1], result.mean, 1.96 * result.sem, fmt="o", color="C3", label="result")
+    # The worst values would squeeze the part that matters into a line.
+    kept = (0, 90) if result.direction == "minimize" else (10, 100)
+    ends = np.concatenate([np.nanpercentile(value, kept), best[np.isfinite(best)], [result.mean]])
+    if margin := 0.08 * np.ptp(ends):
+        ax.set_ylim(ends.min() - margin, ends.max() + margin)
+    ax.legend(loc="upper right" if result.direction == "minimize" else "lower right")
+    return ax
+
+
+def _plot_hypervolume(result: ParetoResult, ax: Any) -> Any:
+    ax = axes_for(ax, title="Hypervolume", xlabel="calls", ylabel="hypervolume of observed means")
+    observed, total = ObservedMeans(result), len(result.history)
+    reference = observed.signs * list(result.reference.values())
+    calls, volumes = np.linspace(1, total, min(total, _MAX_VOLUMES)).round().astype(int), []
+    for count in calls:
+        means, within_limits = observed.after(count)
+        volumes.append(hypervolume(observed.signs * means[within_limits], reference))
+    ax.step(calls, volumes, where="post", label="observed means, with their noise")
+    ax.plot(total, result.hypervolume, "o", color="C3", label="result")
+    ax.set_ylim(bottom=0)
+    ax.legend(loc="lower right")
+    return ax
+
+
+def plot_replications(result: Result | ParetoResult, ax: Any = None) -> Any:
+    """The calls at each point, against the rank of its sample mean.
+
+    For several objectives, the rank is 1 plus the number of points that beat it in all of them.
+
+    Args:
+        result: Of a run.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+    """
+    valid = [e for e in result.history if np.isfinite(e.value)]
+    _, first, point = np.unique([e.point for e in valid], return_index=True, return_inverse=True)
+    counts = np.bincount(point)
+    if isinstance(result, ParetoResult):
+        observed, answers = ObservedMeans(result), [each.x for each in result.front]
+        losses = observed.signs * observed.after(len(result.history))[0]
+        ranks = 1 + np.array([(losses < row).all(1).sum() for row in losses])
+        label = "1 + the points whose sample means are all better"
+    else:
+        means, answers = np.bincount(point, [e.value for e in valid]) / counts, [result.x]
+        ranks = 1 + (means if result.direction == "minimize" else -means).argsort().argsort()
+        label = "rank of the sample mean"
+    ax = axes_for(ax, title="Replications", xlabel=label, ylabel="calls")
+    ax.scatter(ranks, counts, s=14, linewidths=0, rasterized=True, label="points")
+    chosen = np.array([any(_are_same(valid[i].x, x) for x in answers) for i in first])
+    ax.scatter(ranks[chosen], counts[chosen], color="C3", marker="*", s=120, label="result")
+    ax.set(xscale="log", ylim=(0, 1.25 * counts.max()))
+    ax.yaxis.get_major_locator().set_params(integer=True)
+    ax.legend(loc="upper left")
+    return ax
+
+
+def _are_same(first: Any, second: Any) -> bool:
+    """Of two points, whose options may be any objects."""
+    if isinstance(first, dict):
+        return all(map(are_equal, first.values(), second.values()))
+    return first.tolist() == second.tolist()
