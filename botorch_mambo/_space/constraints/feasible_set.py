@@ -151,7 +151,8 @@ class FeasibleSet:
             scale = box.scale_at(near) * ~whole
             found[points] = near = project(near, own.moved(near - start), scale, box.low, box.high)
             left = own.moved(near - start).excess
-            points = points[(np.where(own.equal, np.abs(left), left) > own.margin).any(1)]
+            unmet = np.where(own.equal, np.abs(left), left) > own.margin
+            points = points[(unmet & own.slopes.any(-1)).any(1)]  # No move mends a flat row.
             if not len(points):
                 break
         return box.rounded(found)
