@@ -11,6 +11,8 @@ from botorch_mambo import AggregatedEmbeddedGP, minimize
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "samples"
 BOX = [(0.0, 1.0)] * 3
+# One learned GP, in place of the paper's random embeddings, which need many points.
+ONE_GP = {"embedding": "dense", "num_submodels": 1}
 
 
 def hill(X):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
 from botorch_mambo import AggregatedEmbeddedGP, MamBO
-from tests.helpers import BOX, bowl, drive, noisy_bowl, points, trace
+from tests.helpers import BOX, ONE_GP, bowl, drive, noisy_bowl, points, trace
 
 X = points(14, 3).numpy()
 Y = np.array([[noisy_bowl(x, 2 * i + r) for r in range(2)] for i, x in enumerate(X)])
@@ -122,7 +122,7 @@ def test_large_batches_are_diverse_and_respect_pending_points(preset):
         believed.append(model.train_inputs[0].numpy())
         return LogExpectedImprovement(model, best_f)
 
-    loop = started(preset=preset, initial_points=len(X), acquisition=acquisition)
+    loop = started(preset=preset, initial_points=14, acquisition=acquisition, model_options=ONE_GP)
     first = np.array([r.x for r in loop.ask(64)[:64]])
     believed.clear()
     second = np.array([r.x for r in loop.ask(64)[:64]])
@@ -144,7 +144,8 @@ def test_a_pending_point_pushes_the_next_one_away():
 
 @pytest.mark.parametrize("preset", ["adaptive", "paper"])
 def test_updates_between_refits_use_the_new_values(preset, monkeypatch):
-    loop, corner = started(preset=preset, refit_every=1000), [0.95, 0.05, 0.5]
+    loop = started(preset=preset, refit_every=1000, model_options=ONE_GP)
+    corner = [0.95, 0.05, 0.5]
     searcher, space = loop._run.planner.searcher, loop._run.space
     fit = searcher.surrogate.refresh(searcher.view(space).seen)
     monkeypatch.setattr(AggregatedEmbeddedGP, "fit", lambda *a, **k: pytest.fail("refitted"))

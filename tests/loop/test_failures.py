@@ -11,7 +11,7 @@ from botorch_mambo.acquisition._dataset import Dataset, Output
 from botorch_mambo.acquisition._outliers import ceiling_of
 from botorch_mambo.acquisition._region import region
 from botorch_mambo.loop._mambo import OpenLoop
-from tests.helpers import BOX, bowl, noisy_bowl, points, run, trace
+from tests.helpers import BOX, ONE_GP, bowl, noisy_bowl, points, run, trace
 
 
 def raising_at(call, error):
@@ -51,24 +51,24 @@ def test_points_are_judged_by_their_nearest_searched(n):
     assert dataset.is_flaky.tolist() == (risks > np.quantile(risks[counts > 0], 0.1) + 0.3).tolist()
 
 
-@pytest.mark.filterwarnings("ignore:The first model fails")
 @pytest.mark.parametrize("preset", ["adaptive", "paper"])
 def test_penalties_do_not_blind_the_model(preset):
-    def seen_with(penalty):
-        loop = OpenLoop(BOX, seed=0, preset=preset, data=(X, np.where(lost, penalty, values)))
-        searcher, result = loop.run.planner.searcher, loop.result()
-        aggregate = searcher.surrogate.refresh(searcher.view(loop.run.space).seen).model
-        models = -aggregate.posterior(T).mean, result.model.posterior(T).mean
-        return *models, result.local_model.posterior(T).mean, torch.tensor(result.sem)
-
-    X, T = points(40, 3).numpy(), points(30, 3, seed=2) * torch.tensor([1, 1, 0.6])
-    X = np.concatenate([X, X[:8], X[:2]])
-    values, lost = np.array([noisy_bowl(x, i) for i, x in enumerate(X)]), X[:, 2] > 0.85
-    lost[-1] = True  # Its point has ordinary values too.
-    *means, sem = seen_with(1e10)
-    for each in means:
-        assert np.corrcoef(each[:, 0].detach(), [bowl(x) for x in T])[0, 1] > 0.8
-    assert sem < 0.2
+    X = np.tile(points(30, 3).numpy(), (2, 1))
+    values, lost = np.array([noisy_bowl(x, i) for i, x in enumerate(X)]), X[:, 2] > 0.8
+    sound = torch.tensor(X[:30][~lost[:30]])
+    lost[X[:, 2].argmin()] = preset == "paper"  # Its sample variance would pass for noise.
+    data = X, np.where(lost, 1e10, values)
+    loop = OpenLoop(BOX, seed=0, preset=preset, data=data, model_options=ONE_GP)
+    searcher, result = loop.run.planner.searcher, loop.result()
+    view = searcher.view(loop.run.space)
+    aggregate = searcher.surrogate.refresh(view.seen).model
+    truth = torch.tensor([bowl(x) for x in sound])
+    predicted = -aggregate.posterior(sound).mean[:, 0]
+    assert torch.corrcoef(torch.stack([predicted, truth]))[0, 1] > 0.8
+    assert aggregate.train_targets.min() > -5
+    assert view.ranking.noises[0] * view.seen.dataset.unit**2 < 0.05
+    for model in (result.model, result.local_model):
+        assert (model.posterior(sound).mean[:, 0] - truth).abs().median() < 0.03
 
 
 @pytest.mark.slow

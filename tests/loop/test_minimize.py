@@ -14,7 +14,7 @@ from botorch.acquisition import PosteriorMean
 
 from botorch_mambo import maximize
 from botorch_mambo.test_functions import Branin
-from tests.helpers import BOX, bowl, noisy_bowl, run, trace
+from tests.helpers import BOX, ONE_GP, bowl, noisy_bowl, run, trace
 
 
 @pytest.mark.parametrize("preset", ["adaptive", "paper"])
@@ -50,7 +50,8 @@ def test_each_acquisition_finds_the_minimum_repeatably_and_leaves_global_state(a
     def search():
         # Under this preset every point is the acquisition's.
         options = {"initial_points": 12, "replications": 1, "floor": 0, "allocation": None}
-        return run(budget=18, preset="paper", acquisition=acquisition, refit_every=3, **options)
+        options |= {"acquisition": acquisition, "refit_every": 3, "model_options": ONE_GP}
+        return run(budget=18, preset="paper", **options)
 
     before, result = global_state(), search()
     assert bowl(result.x) < 0.02 and global_state() == before
