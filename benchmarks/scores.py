@@ -54,11 +54,11 @@ class Comparison(NamedTuple):
         wins, losses = (ratios < 1 / TIE).sum(), (ratios > TIE).sum()
         cells = {
             "Problems": len(ratios),
-            "Seeds": " to ".join(map(str, sorted({min(self.seeds), max(self.seeds)}))),
+            "Seeds": "–".join(map(str, sorted({min(self.seeds), max(self.seeds)}))),
             "Ratio": with_interval(capped(ratios)),
             "Wins–ties–losses": f"{wins}–{len(ratios) - wins - losses}–{losses}",
             "Uncapped": gmean(ratios),
-            "Worst": f"{number(self.ratios[worst])}, {worst}",
+            "Worst": f"{number(self.ratios[worst])} ({worst})",
         }
         return [cells[column] for column in columns]
 

@@ -240,7 +240,7 @@ def test_ratios_start_from_the_best_value_where_the_optimum_is_unknown():
     )
     assert scores.ratio("sphere", ["cma"]) == 12 / 18
     assert scores.ratio("rover", ["cma", "turbo"]) == 2 / 4
-    row = "| Tuning | cma | 2 | 3 | 0.41 (0.25 to 0.67) | 2–0–0 | 0.41 | 0.67, sphere |"
+    row = "| Tuning | cma | 2 | 3 | 0.41 (0.25 to 0.67) | 2–0–0 | 0.41 | 0.67 (sphere) |"
     assert row in scores.summary() and "| Tuning | turbo | 2 |" in scores.summary()
     assert "| Tuning | plain-gp | – | – | not run |" in scores.summary()
 
@@ -263,7 +263,7 @@ def test_one_problem_cannot_carry_a_summary():
     problems, seeds, ratio, record, uncapped, worst = (
         scores_of(table).against(ours, ["cma"]).cells()
     )
-    assert (problems, seeds, record, worst) == (4, "3 to 5", "1–2–1", "20, powers")
+    assert (problems, seeds, record, worst) == (4, "3–5", "1–2–1", "20 (powers)")
     assert ratio.startswith("1 (") and uncapped == pytest.approx(2e-4**0.25)
 
 

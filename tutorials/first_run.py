@@ -2,7 +2,7 @@
 # # A first run
 #
 # Six inputs of 100 set the value of Hartmann's function, and every observation is noisy. We do
-# not say which six. `make demo` runs this file. `MAMBO_SHORT=1` shortens any of these tutorials.
+# not say which six. `make demo` runs this file.
 
 # %%
 import os
@@ -43,10 +43,8 @@ print(result)
 # CMA-ES gets as many calls, from the centre of the box.
 
 # %%
-rival, theirs = (
-    cma.CMAEvolutionStrategy([0.5] * 100, 0.2, {"bounds": [0, 1], "seed": 1, "verbose": -9}),
-    {},
-)
+rival = cma.CMAEvolutionStrategy([0.5] * 100, 0.2, {"bounds": [0, 1], "seed": 1, "verbose": -9})
+theirs = {}
 while rival.countevals + rival.popsize <= BUDGET:
     points = rival.ask()
     rival.tell(points, problem(torch.tensor(np.array(points))).tolist())
