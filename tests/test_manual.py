@@ -70,7 +70,8 @@ def test_every_tutorial_is_listed():
 
 def test_the_reference_has_every_public_name_once():
     listed = re.findall(r"^::: (.*)", (ROOT / "docs/api.md").read_text(), re.MULTILINE)
-    public = {name for module in MODULES for name in module.__all__} | {"History", "Evaluation"}
+    public = {name for module in MODULES for name in module.__all__}
+    public |= {"History", "Evaluation", "Front", "FrontPoint"}  # parts of a result
     assert sorted(name.rpartition(".")[2] for name in listed) == sorted(public)
 
 

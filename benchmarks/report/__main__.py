@@ -25,7 +25,7 @@ MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 def redraw(results: Path, root: Path) -> None:
     runs, suite = Runs(results / "runs.jsonl"), Scores(read_runs(results / "suite.csv"))
     tables = quality.tables(runs) | comparison.tables(suite, results) | claims.tables(runs)
-    tables |= performance.tables(results) | headline.tables(suite) | fronts.tables(results)
+    tables |= performance.tables(results) | headline.tables(suite, results) | fronts.tables(results)
     for page in [root / "README.md", *root.glob("docs/*.md")]:
         page.write_text(MARKED.sub(lambda m: m[1] + tables[m[2]] + m[3], page.read_text()))
     figures.draw_all(runs, suite, results, root / "docs" / "figures")

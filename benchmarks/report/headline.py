@@ -1,14 +1,19 @@
 """The README's figures."""
 
+from pathlib import Path
 from statistics import median
 
 from benchmarks.problems import BUDGET, DISCRETE, SET_ASIDE, SMALL, SUITE
+from benchmarks.problems.fronts import PROBLEMS as FRONTS
+from benchmarks.report import fronts
 from benchmarks.report.markdown import number, table
 from benchmarks.rivals import RIVALS, SMALL_RIVALS
-from benchmarks.scores import OURS, Scores
+from benchmarks.scores import OURS, Comparison, Scores
+from benchmarks.table import read_cases
 
 _COLUMNS = ["Ratio", "Wins–ties–losses", "Seeds"]
 _NAMED = {"plain-gp": "A plain GP loop", "turbo": "TuRBO", "cma": "CMA-ES"}
+_FRONT_RIVALS = {"NSGA-II": "NSGA-II", "Weighted": "Five weighted runs of `minimize`"}
 _VARIANTS = {
     "no-local": "Without the local model",
     "no-global": "Without the global search on the aggregate",
@@ -17,7 +22,13 @@ _VARIANTS = {
 }
 
 
-def _rivals(suite: Scores) -> str:
+def _on_fronts(scores: fronts.FrontScores, rivals: list[str]) -> Comparison:
+    ratios = {p: r for p in FRONTS if (r := scores.ratio(p, rivals)) is not None}
+    seeds = {len(scores.runs(p, method)) for p in ratios for method in (OURS, *rivals)}
+    return Comparison(ratios, seeds - {0})
+
+
+def _rivals(suite: Scores, front_scores: fronts.FrontScores) -> str:
     whole, best = f"Suite ({len(SUITE)})", "The best rival on each"
     lines = [(whole, SUITE, name, [rival]) for rival, name in _NAMED.items()]
     lines += [
@@ -30,6 +41,9 @@ def _rivals(suite: Scores) -> str:
         [group, name, *suite.against(problems, rivals).cells(_COLUMNS)]
         for group, problems, name, rivals in lines
     ]
+    for rival, name in _FRONT_RIVALS.items():
+        found = _on_fronts(front_scores, fronts.RIVALS[rival])
+        rows.append([f"Pareto fronts ({len(FRONTS)})", name, *found.cells(_COLUMNS)])
     return table(["Problems", "Rival", *_COLUMNS], rows)
 
 
@@ -50,9 +64,9 @@ def _seconds(suite: Scores) -> str:
     )
 
 
-def tables(suite: Scores) -> dict[str, str]:
+def tables(suite: Scores, results: Path) -> dict[str, str]:
     return {
-        "headline": _rivals(suite),
+        "headline": _rivals(suite, fronts.FrontScores(read_cases(results / "fronts.jsonl"))),
         "headline-variants": _variants(suite),
         "headline-seconds": _seconds(suite),
     }
