@@ -37,11 +37,9 @@ def public_callables():
 
 CALLABLES = public_callables()
 EXAMPLES = [name for name, each in CALLABLES.items() if ">>>" in (each.__doc__ or "")]
-FREE_FORM = ("botorch_mambo.ax", "botorch_mambo.optuna")
-IN_FORM = [name for name, each in CALLABLES.items() if not each.__module__.startswith(FREE_FORM)]
 
 
-@pytest.mark.parametrize("name", IN_FORM)
+@pytest.mark.parametrize("name", CALLABLES)
 def test_the_docstring_explains_the_arguments_and_the_result(name):
     thing = CALLABLES[name]
     text = inspect.getdoc(thing)

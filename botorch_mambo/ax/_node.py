@@ -3,20 +3,23 @@
 import time
 from typing import Any
 
+import numpy as np
 import torch
 from ax.adapter.base import Adapter
 from ax.core.arm import Arm
 from ax.core.data import Data
 from ax.core.experiment import Experiment
 from ax.core.generator_run import GeneratorRun
+from ax.exceptions.core import SearchSpaceExhausted
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.storage.json_store.decoder import generation_node_from_json
 from ax.storage.json_store.encoders import generation_node_to_dict
 
 from botorch_mambo.ax._deferred import DeferredAdapter
+from botorch_mambo.ax._parameters import InexpressibleError
 from botorch_mambo.ax._snapshots import store_snapshot, stored_snapshot
-from botorch_mambo.ax._translation import InexpressibleError, Translation
-from botorch_mambo.loop._hosted import HostedLoop, Settings
+from botorch_mambo.ax._translation import GENERATOR_KEY, Translation
+from botorch_mambo.loop._hosted import ExhaustedError, HostedLoop, Settings
 
 _LEAST_DESIGN = 2  # The nodes before this one have made the real design.
 
@@ -67,36 +70,49 @@ class MamBONode(GenerationNode):
     ) -> GeneratorRun | None:
         started, fixed = time.monotonic(), arguments.get("fixed_features")
         fixed = fixed or self.generator_specs[0].fixed_features
+        fixed = {} if fixed is None else fixed.parameters
         try:
-            # Values fixed for one trial make a slice of the space, in which few trials may lie.
-            translation = None if fixed and fixed.parameters else Translation(experiment)
+            pins = (translation := Translation(experiment)).pins(fixed)
         except InexpressibleError:
-            translation = None
-        if translation is None or self.input_constructors:
+            pins = None
+        if pins is None or self.input_constructors:
             return super().gen(
                 experiment=experiment, skip_fit=skip_fit, data=data, n=n, **arguments
             )
-        loop = self._loop
-        if loop is None or loop.problem != translation.problem:
-            # Like the model, an unseeded search follows `Client(random_seed=...)`.
-            seed = torch.initial_seed() if self.seed is None else self.seed
-            settings = Settings(self.preset, seed, _LEAST_DESIGN, self.device)
-            snapshot = stored_snapshot(self.generation_strategy)
-            loop, skip_fit = HostedLoop(translation.problem, settings, snapshot), False
-        if not skip_fit:  # Otherwise Ax is still collecting proposals, and has made no trials yet.
-            loop.follow(translation.trials(data))
+        # With `skip_fit`, Ax is still collecting proposals, and has made no trials of them yet.
+        loop = self._loop if skip_fit and self._loop else self._caught_up(translation, data, pins)
         self._loop, self._fitted_to = loop, ()
+        try:
+            points = loop.propose(n or 1, pins)
+        except ExhaustedError:
+            raise SearchSpaceExhausted(
+                "Every arm that could be suggested was abandoned or stopped early. Widen the "
+                "search space, or fix fewer parameters."
+            ) from None
         run = GeneratorRun(
-            [Arm(translation.parameters_at(x)) for x in loop.propose(n or 1)],
+            [Arm(translation.parameters_at(x, fixed)) for x in points],
             fit_time=0.0,
             gen_time=time.monotonic() - started,
-            generator_key="MamBO",
+            generator_key=GENERATOR_KEY,
             gen_metadata={},
             generation_node_name=self.name,
             suggested_experiment_status=self.suggested_experiment_status,
         )
         store_snapshot(self.generation_strategy, run, loop.snapshot())
         return run
+
+    def _caught_up(
+        self, translation: Translation, data: Data | None, pins: np.ndarray
+    ) -> HostedLoop:
+        loop, trials = self._loop, translation.trials(data)
+        problem = translation.problem.with_standing(pins, trials.values())
+        if loop is None or loop.problem != problem:
+            # Like the model, an unseeded search follows `Client(random_seed=...)`.
+            seed = torch.initial_seed() if self.seed is None else self.seed
+            settings = Settings(self.preset, seed, _LEAST_DESIGN, self.device)
+            loop = HostedLoop(problem, settings, stored_snapshot(self.generation_strategy))
+        loop.follow(trials)
+        return loop
 
     def _fit(self, experiment: Experiment, data: Data | None = None, **kwargs: Any) -> None:
         super()._fit(experiment, data, **kwargs)

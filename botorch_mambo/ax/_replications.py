@@ -9,6 +9,7 @@ from botorch.exceptions.errors import UnsupportedError
 
 from botorch_mambo._arguments import check_count
 from botorch_mambo.acquisition import allocate_ocba
+from botorch_mambo.ax._parameters import is_inside
 from botorch_mambo.ax._pooling import Pooled, pool_arms
 
 
@@ -18,8 +19,16 @@ def attach_replications(client: Client, budget: int) -> dict[int, dict[str, Any]
     Running trials count as made. Arms outside the search space and abandoned arms are passed
     over. So are those whose means break an outcome constraint, unless all do.
 
+    Args:
+        client: With one metric as its objective, and some completed trials.
+        budget: The number of trials to attach.
+
     Returns:
         The parameters of each new trial by its index, as `client.get_next_trials` gives them.
+
+    Raises:
+        UnsupportedError: If the objective is not one metric.
+        ValueError: If no completed trial lies inside the search space.
     """
     check_count("budget", budget, 0)
     experiment: Any = client._experiment  # noqa: SLF001  Ax has no public way to it.
@@ -80,8 +89,7 @@ def _may_be_repeated(experiment: Any, names: list[str]) -> np.ndarray:
     }
     return np.array(
         [
-            name not in abandoned
-            and space.check_membership(experiment.arms_by_name[name].parameters)
+            name not in abandoned and is_inside(experiment.arms_by_name[name].parameters, space)
             for name in names
         ],
         dtype=bool,

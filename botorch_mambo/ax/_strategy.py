@@ -11,7 +11,7 @@ from ax.storage.botorch_modular_registry import register_acquisition, register_m
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 from ax.storage.transform_registry import register_transform
 
-from botorch_mambo._arguments import check_choice, check_count
+from botorch_mambo._arguments import check_choice, check_count, read_device
 from botorch_mambo.ax._acquisition import AroundBestAcquisition
 from botorch_mambo.ax._modules import model_arguments
 from botorch_mambo.ax._node import MamBONode
@@ -45,12 +45,27 @@ def mambo_generation_strategy(
         seed: Seeds the Sobol points, the search and the model. `Client(random_seed=...)` seeds
             the rest.
         device: Where the search and the model run.
+
+    Returns:
+        A strategy for `client.set_generation_strategy`.
+
+    Raises:
+        ValueError: If an option is out of range, or `device` is absent.
+
+    Example:
+        >>> from ax import Client, RangeParameterConfig
+        >>> client = Client()
+        >>> client.configure_experiment([RangeParameterConfig("x", (0.0, 1.0), "float")])
+        >>> client.configure_optimization("-loss")
+        >>> client.set_generation_strategy(mambo_generation_strategy(seed=0))
+        >>> client.get_next_trials(1)
+        {0: {'x': 0.5}}
     """
     check_count("initial_trials", initial_trials, 2)
     check_choice("preset", preset, PRESETS)
     if seed is not None:
         check_count("seed", seed, 0)
-    device = None if device is None else str(device)
+    device = None if device is None else str(read_device(device))
     seed = None if seed is None else int(seed)
     strategy = choose_generation_strategy(
         GenerationStrategyDispatchStruct(

@@ -1,26 +1,31 @@
 """An Ax experiment in the loop's terms."""
 
+import warnings
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from ax.core.data import Data
 from ax.core.experiment import Experiment
-from ax.core.parameter import ChoiceParameter, DerivedParameter, FixedParameter, RangeParameter
+from ax.core.parameter import ChoiceParameter, DerivedParameter
 from ax.core.trial_status import TrialStatus
+from botorch.exceptions.warnings import BotorchWarning
 
-from botorch_mambo._readers.options import position_of
 from botorch_mambo._readers.outcomes import Outcome, read_estimate
-from botorch_mambo._space.choice import Choice
-from botorch_mambo.loop._hosted import Input, Problem, Trial
+from botorch_mambo.ax._parameters import (
+    InexpressibleError,
+    coordinate_of,
+    input_of,
+    is_allowed,
+    value_at,
+)
+from botorch_mambo.loop._hosted import Problem, Trial
+from botorch_mambo.loop._hosted.stand_ins import final_value
+
+GENERATOR_KEY = "MamBO"
 
 Weights = Sequence[tuple[str, float]]
 Estimates = Mapping[str, tuple[float, float]]
-
-
-class InexpressibleError(Exception):
-    """The loop cannot take this experiment."""
 
 
 class Translation:
@@ -37,7 +42,7 @@ class Translation:
         self._objective = config.objective.metric_weights  # Ax's weights make it a maximum.
         self._limited: dict[str, Weights] = {}
         self.problem = Problem(
-            tuple(map(_input_of, self._inputs)),
+            tuple(map(input_of, self._inputs)),
             "maximize",
             tuple(map(self._linear_row, space.parameter_constraints)),
             self._limits(config.outcome_constraints),
@@ -73,9 +78,19 @@ class Translation:
                 raise InexpressibleError
         return tuple((name, *pair) for name, pair in sorted(ends.items()))
 
-    def parameters_at(self, x: np.ndarray) -> dict[str, Any]:
+    def pins(self, fixed: Mapping[str, Any]) -> np.ndarray:
+        """A point with NaN for the parameters that are not `fixed`."""
+        pins = np.full(len(self._inputs), np.nan)
+        for i, parameter in enumerate(self._inputs):
+            if parameter.name in fixed and is_allowed(fixed[parameter.name], parameter):
+                pins[i] = coordinate_of(fixed[parameter.name], parameter)
+        if np.isfinite(pins).sum() < len(fixed):
+            raise InexpressibleError
+        return pins
+
+    def parameters_at(self, x: np.ndarray, fixed: Mapping[str, Any]) -> dict[str, Any]:
         values = {
-            p.name: p.cast(at) if isinstance(p, RangeParameter) else _options(p)[int(at)]
+            p.name: p.cast(fixed[p.name]) if p.name in fixed else value_at(at, p)
             for p, at in zip(self._inputs, x.tolist(), strict=True)
         }
         return {
@@ -83,28 +98,70 @@ class Translation:
             for name, p in self._experiment.search_space.parameters.items()
         }
 
-    def _point_of(self, given: Mapping[str, Any]) -> np.ndarray | None:
-        x = np.array([_coordinate_of(given.get(p.name), p) for p in self._inputs])
-        return x if np.isfinite(x).all() else None
+    def _point_of(self, arm: Any) -> np.ndarray | None:
+        x = np.array([coordinate_of(arm.parameters.get(p.name), p) for p in self._inputs])
+        if np.isfinite(x).all():
+            return x
+        # A baseline may stand for a system that has none of the parameters.
+        if any(value is not None for value in arm.parameters.values()):
+            warnings.warn(
+                "The search leaves out the trials that have no value on the scale of "
+                f"{self._inputs[np.isfinite(x).argmin()].name!r}. If that parameter is new, give "
+                "it a `backfill_value`.",
+                BotorchWarning,
+                stacklevel=2,
+            )
+        return None
 
     def trials(self, data: Data | None) -> dict[str, Trial]:
         """One for each arm of each trial, with the values of its last progression."""
-        frame = (self._experiment.lookup_data() if data is None else data).df
+        data = self._experiment.lookup_data() if data is None else data
         columns = ("trial_index", "arm_name", "metric_signature", "mean", "sem")
         estimates: dict[tuple[int, str], dict[str, tuple[float, float]]] = {}
         for index, arm, metric, mean, sem in zip(
-            *(frame[c].tolist() for c in columns), strict=True
+            *(data.df[c].tolist() for c in columns), strict=True
         ):
             estimates.setdefault((index, arm), {})[metric] = mean, sem
+        for (index, arm, metric), final in self._finals_of_stopped(data).items():
+            estimates[index, arm][metric] = final, estimates[index, arm][metric][1]
         trials = {}
         for index, trial in sorted(self._experiment.trials.items()):
             abandoned = {arm.name for arm in trial.abandoned_arms}
+            keys = [run._generator_key for run in trial.generator_runs]  # noqa: SLF001  Ax has no public way.
             for arm in trial.arms:
                 status = TrialStatus.ABANDONED if arm.name in abandoned else trial.status
-                if not status.is_stale and (x := self._point_of(arm.parameters)) is not None:
+                if not status.is_stale and (x := self._point_of(arm)) is not None:
                     outcome = self._outcome(status, estimates.get((index, arm.name), {}))
-                    trials[f"{index} ({arm.name})"] = Trial(x, outcome)
+                    barred = status.is_abandoned or status.is_early_stopped
+                    trials[f"{index} ({arm.name})"] = Trial(
+                        x, outcome, GENERATOR_KEY in keys, barred
+                    )
         return trials
+
+    def _finals_of_stopped(self, data: Data) -> dict[tuple[int, str, str], float]:
+        """The objective as stopped trials would have ended, by the earlier complete ones."""
+        by_status = self._experiment.trial_indices_by_status
+        stopped, complete = by_status[TrialStatus.EARLY_STOPPED], by_status[TrialStatus.COMPLETED]
+        if not stopped or "step" not in data.full_df:
+            return {}
+        finals, frame = {}, data.full_df.dropna(subset=["mean", "step"]).sort_values("step")
+        for metric, weight in self._objective:
+            rows = frame[frame.metric_signature == metric]
+            curves: dict[tuple[int, str], dict[float, float]] = {}
+            for index, arm, step, mean in rows[["trial_index", "arm_name", "step", "mean"]].values:
+                curves.setdefault((index, arm), {})[step] = mean
+            whole = [(i, [*c], [*c.values()]) for (i, _), c in curves.items() if i in complete]
+            sign = -1 if (weight > 0) == (self.problem.direction == "maximize") else 1
+            for (index, arm), curve in curves.items():
+                if index in stopped:
+                    step, last = curve.popitem()
+                    if peers := [
+                        (float(np.interp(step, steps, means)), means[-1])
+                        for i, steps, means in whole
+                        if i < index and steps[0] <= step < steps[-1]
+                    ]:
+                        finals[index, arm, metric] = final_value(last, peers, sign)
+        return finals
 
     def _outcome(self, status: TrialStatus, estimates: Estimates) -> Outcome | None:
         if status.is_failed or status.is_abandoned:
@@ -115,38 +172,6 @@ class Translation:
         sums = {name: _weighted_sum(weights, estimates) for name, weights in self._limited.items()}
         metrics = {name: estimate for name, estimate in sums.items() if estimate is not None}
         return Outcome() if objective is None else Outcome(*objective, metrics)
-
-
-def _options(parameter: Any) -> list[Any]:
-    return [parameter.value] if isinstance(parameter, FixedParameter) else parameter.values
-
-
-def _coordinate_of(value: Any, parameter: Any) -> float:
-    """Where the loop has a value, which may be outside the space. NaN if it has no place."""
-    value = parameter.backfill_value if value is None else value
-    if isinstance(parameter, RangeParameter):
-        has_place = isinstance(value, Real) and not (parameter.log_scale and value <= 0)
-        return float(value) if has_place else np.nan
-    if value in (options := _options(parameter)):
-        return float(options.index(value))
-    is_ordered = isinstance(parameter, ChoiceParameter) and parameter.is_ordered
-    return np.nan if is_ordered else position_of(value, Choice(options))
-
-
-def _input_of(parameter: Any) -> Input:
-    name, is_range = parameter.name, isinstance(parameter, RangeParameter)
-    if parameter.is_fidelity or getattr(parameter, "is_task", False):
-        raise InexpressibleError
-    if parameter.is_disabled:
-        at = _coordinate_of(parameter.default_value, parameter)
-        return Input(name, at, at)
-    if not is_range:
-        unordered = isinstance(parameter, ChoiceParameter) and not parameter.is_ordered
-        return Input(name, 0, len(_options(parameter)) - 1, not unordered, unordered=unordered)
-    whole = parameter.python_type is int
-    if parameter.logit_scale or not (whole or parameter.digits is None):
-        raise InexpressibleError
-    return Input(name, float(parameter.lower), float(parameter.upper), whole, parameter.log_scale)
 
 
 def _weighted_sum(weights: Weights, estimates: Estimates) -> tuple[float, float] | None:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -12,22 +12,51 @@ from optuna.distributions import (
     FloatDistribution,
     IntDistribution,
 )
-from optuna.trial import FrozenTrial
+from optuna.trial import FrozenTrial, TrialState
 
 from botorch_mambo.loop._hosted import Input
 
 _RECENT_USES = 20
+# A conditional parameter is all but sure to be left out by one of a study's first eight trials.
+_USED_TO_RETIRE, _UNUSED_TO_RETIRE = 8, 3
 _ROUNDING_ERROR = 1e-3  # in steps
 
 
 def search_space_of(trials: Iterable[FrozenTrial]) -> dict[str, BaseDistribution]:
-    """Every parameter seen so far. Where a conditional one is not asked for, it has no effect."""
+    """Every parameter that has varied. Where a conditional one is not asked for, it has no effect.
+
+    One whose ends are now equal is among them, since earlier trials had other values.
+    """
     uses = defaultdict(list)
     for trial in trials:
         for name, distribution in list(trial.distributions.items()):  # A running trial adds more.
             uses[name].append(distribution)
-    space = {name: _range_to_search(uses[name]) for name in sorted(uses)}
-    return {name: distribution for name, distribution in space.items() if not distribution.single()}
+    return {
+        name: _range_to_search(each)
+        for name, each in sorted(uses.items())
+        if not each[-1].single() or any(other != each[-1] for other in each)
+    }
+
+
+def retired_among(names: Iterable[str], trials: Iterable[FrozenTrial]) -> set[str]:
+    """The parameters that a long run of trials all asked for, and none since."""
+    complete, retired = [t.params for t in trials if t.state == TrialState.COMPLETE], set()
+    for name in names:
+        if not any(name in params for params in complete[-_UNUSED_TO_RETIRE:]):
+            used = [i for i, params in enumerate(complete) if name in params]
+            if used and len(used) == used[-1] - used[0] + 1 >= _USED_TO_RETIRE > 2 * used[0]:
+                retired.add(name)
+    return retired
+
+
+def last_single_values(names: Iterable[str], trials: Sequence[FrozenTrial]) -> dict[str, Any]:
+    """Of the parameters whose ends were equal when they were last asked for."""
+    users = {name: next((t for t in reversed(trials) if name in t.params), None) for name in names}
+    return {
+        name: trial.params[name]
+        for name, trial in users.items()
+        if trial is not None and trial.distributions[name].single()
+    }
 
 
 def _range_to_search(uses: list[Any]) -> BaseDistribution:
@@ -50,7 +79,7 @@ def _is_grid(distribution: Any) -> bool:
 
 def input_of(name: str, distribution: Any) -> Input:
     if isinstance(distribution, CategoricalDistribution):
-        return Input(name, 0, len(distribution.choices) - 1, unordered=True)
+        return Input(name, 0, len(distribution.choices) - 1, unordered=True, listed=True)
     if _is_grid(distribution):
         return Input(name, 0, coordinate_of(distribution.high, distribution), integer=True)
     whole = isinstance(distribution, IntDistribution)

@@ -2,40 +2,65 @@
 
 import secrets
 import threading
-from typing import Any, NamedTuple
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from optuna.distributions import BaseDistribution, FloatDistribution, IntDistribution
 from optuna.samplers import BaseSampler, RandomSampler
 from optuna.study import Study
-from optuna.trial import FrozenTrial
+from optuna.trial import FrozenTrial, TrialState
 
-from botorch_mambo._arguments import check_choice, check_count
+from botorch_mambo._arguments import check_choice, check_count, read_device
+from botorch_mambo._old_pickles import check_version
 from botorch_mambo._random import derive_seed
 from botorch_mambo.loop._hosted import HostedLoop, Settings
 from botorch_mambo.models._view import PRESETS
-from botorch_mambo.optuna._attributes import StudyAttributes, proposal_for
-from botorch_mambo.optuna._parameters import nearest_value, search_space_of, value_at
-from botorch_mambo.optuna._trials import TrialReader, problem_of
+from botorch_mambo.optuna._attributes import (
+    ConstraintsFunc,
+    StudyAttributes,
+    given_to,
+    proposal_for,
+)
+from botorch_mambo.optuna._parameters import (
+    last_single_values,
+    nearest_value,
+    retired_among,
+    search_space_of,
+    value_at,
+)
+from botorch_mambo.optuna._trials import TrialReader
 
-
-class _Live(NamedTuple):
-    study: tuple[Any, ...]
-    reader: TrialReader
-    loop: HostedLoop
+_PICKLE_VERSION = 1
+_MOST_RACES = 64
 
 
 class MamBOSampler(BaseSampler):
-    """Samples with the search of `minimize`, for a study with one objective.
+    """Samples with the search of `minimize`.
 
-    The search's state is kept in the study's storage, so a new sampler goes on where the last
-    one stopped. A trial may repeat an earlier one, to measure it better.
+    The study's trials are all that it needs to go on, so any number of samplers may share a study,
+    each for as little as one trial. A trial may repeat an earlier one, to measure it better.
 
     Args:
-        seed: Fixes every random choice. Give each process that shares a study its own, or none.
+        seed: Fixes every random choice.
         n_startup_trials: The size of the starting design, counting the trials already there.
         preset: `"adaptive"` or `"paper"`.
         device: Where the search runs.
+        constraints_func: Gives a finished trial's constraints, each met if it is zero or less, as
+            for Optuna's samplers. `trial.set_constraint` works without it.
+
+    Raises:
+        ValueError: If an option is out of range, or `device` is absent.
+        TypeError: If `constraints_func` cannot be called.
+
+    Example:
+        >>> import optuna
+        >>> study = optuna.create_study(sampler=MamBOSampler(seed=0))
+        >>> study.optimize(lambda trial: (trial.suggest_float("x", 0, 1) - 0.3) ** 2, n_trials=16)
+        >>> round(study.best_params["x"], 1)
+        0.3
     """
 
     def __init__(
@@ -45,70 +70,112 @@ class MamBOSampler(BaseSampler):
         n_startup_trials: int | None = None,
         preset: str = "adaptive",
         device: str | torch.device | None = None,
+        constraints_func: ConstraintsFunc | None = None,
     ) -> None:
         if seed is not None:
             check_count("seed", seed, 0)
         if n_startup_trials is not None:
             check_count("n_startup_trials", n_startup_trials, 2)
         check_choice("preset", preset, PRESETS)
-        try:
-            device = str(torch.empty(0, device=device or "cpu").device)
-        except (AssertionError, RuntimeError, TypeError) as error:
-            raise ValueError(f'`device` is {device!r}; pass one that exists, or "cpu".') from error
+        if constraints_func is not None and not callable(constraints_func):
+            raise TypeError(
+                f"`constraints_func` is {constraints_func!r}; pass a function from a trial to a "
+                "list of numbers."
+            )
         seed = secrets.randbits(32) if seed is None else int(seed)
-        self._settings = Settings(preset, seed, n_startup_trials, device)
-        self._random = RandomSampler(derive_seed(seed))
-        self._lock = threading.Lock()
-        self._live: _Live | None = None
+        settings = Settings(preset, seed, n_startup_trials, str(read_device(device)))
+        self._set_up(settings, constraints_func)
+
+    def _set_up(self, settings: Settings, constraints_func: ConstraintsFunc | None) -> None:
+        self._settings, self._constraints_func = settings, constraints_func
+        self._lock = threading.Lock()  # The threads of `n_jobs` share one search.
+        self._study: tuple[Any, ...] = ()
+        self._reader: TrialReader | None = None
+        self._loop: HostedLoop | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_lock": None, "_live": None}
+        """The search's own state is in the study."""
+        state = {"version": _PICKLE_VERSION, "constraints_func": self._constraints_func}
+        return state | self._settings._asdict()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__ = state | {"_lock": threading.Lock()}
-
-    def reseed_rng(self) -> None:
-        # The threads of `n_jobs` share one search, which keeps their points apart.
-        self._random.reseed_rng()
+        if "version" not in state:  # Version 0.2 pickled its attributes.
+            state = {"version": 1, "constraints_func": None} | state["_settings"]._asdict()
+        check_version("sampler", state["version"], _PICKLE_VERSION)
+        settings = Settings(*(state[name] for name in Settings._fields))
+        self._set_up(settings, state["constraints_func"])
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
         self._raise_error_if_multi_objective(study)
-        return search_space_of(StudyAttributes(study).other_trials(trial))
+        space = search_space_of(StudyAttributes(study).other_trials(trial))
+        return {name: each for name, each in space.items() if not each.single()}
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         self._raise_error_if_multi_objective(study)
-        space = {name: each for name, each in search_space.items() if not each.single()}
-        if not space:
-            return {}
         attributes = StudyAttributes(study)
         with self._lock:
-            loop = self._loop_for(study, space, attributes.other_trials(trial))
-            (x,) = loop.propose()
-            found = {n: value_at(c, space[n]) for n, c in zip(space, x.tolist(), strict=True)}
-            attributes.set_proposal(trial, {n: space[n].to_internal_repr(found[n]) for n in space})
-            attributes.set_snapshot(trial, loop.snapshot)
-        return found
+            trials = attributes.other_trials(trial)
+            # What is left out of `search_space` is pinned, but had other values in earlier trials.
+            space = search_space_of(trials)
+            space |= {name: each for name, each in search_space.items() if not each.single()}
+            retired = retired_among(space, trials)
+            if all(space[name].single() for name in search_space.keys() & space.keys() - retired):
+                return {}
+            reader = self._reader_for(study, space, retired, trials)
+            given = last_single_values(space, trials) | attributes.fixed_by_sampler()
+            pins = reader.pins_of(given | given_to(trial))
+            loop, x = self._propose(attributes, trial, reader, trials, pins)
+            found = {
+                name: value_at(at, space[name])
+                for name, at in zip(space, x.tolist(), strict=True)
+                if name not in retired
+            }
+            attributes.set_proposal(trial, {n: space[n].to_internal_repr(found[n]) for n in found})
+            attributes.set_snapshot(trial, loop)
+        return {name: value for name, value in found.items() if name in search_space}
 
-    def _loop_for(
-        self, study: Study, space: dict[str, BaseDistribution], trials: list[FrozenTrial]
-    ) -> HostedLoop:
-        """The live loop if it is this study's and this problem's, brought up to date."""
-        problem, live = problem_of(space, study.direction, trials), self._live
+    def _reader_for(
+        self,
+        study: Study,
+        space: Mapping[str, BaseDistribution],
+        retired: set[str],
+        trials: Sequence[FrozenTrial],
+    ) -> TrialReader:
         # A name alone does not tell a study from one that replaced it.
         identity = (study.study_name, *(first.datetime_start for first in trials[:1]))
-        if not live or (live.study, live.reader.space, live.loop.problem) != (
-            identity,
-            space,
-            problem,
-        ):
-            loop = HostedLoop(problem, self._settings, StudyAttributes(study).snapshot())
-            live = self._live = _Live(identity, TrialReader(space, study.direction), loop)
-        live.loop.follow(live.reader.read(trials))
-        return live.loop
+        reader = self._reader
+        if not reader or (self._study, reader.space, reader.retired) != (identity, space, retired):
+            reader = self._reader = TrialReader(space, retired, study.directions)
+            self._study, self._loop = identity, None
+        return reader
+
+    def _propose(
+        self,
+        attributes: StudyAttributes,
+        trial: FrozenTrial,
+        reader: TrialReader,
+        frozen: Sequence[FrozenTrial],
+        pins: np.ndarray,
+    ) -> tuple[HostedLoop, np.ndarray]:
+        """Processes that plan at the same time find the same point, and all but one plan again."""
+        trials = reader.read(frozen)
+        for _ in range(_MOST_RACES):
+            problem = reader.problem.with_standing(pins, trials.values())
+            if self._loop is None or self._loop.problem != problem:
+                self._loop = HostedLoop(problem, self._settings, attributes.snapshot())
+                # The snapshot may know of trials that have ended since they were read.
+                trials = reader.read(attributes.other_trials(trial))
+            loop, known = self._loop, trials
+            loop.follow(trials)
+            (x,) = loop.propose(pins=pins)
+            trials = reader.read(attributes.other_trials(trial))
+            if not any(np.array_equal(x, trials[key].x) for key in trials.keys() - known.keys()):
+                break
+        return loop, x
 
     def sample_independent(
         self,
@@ -124,4 +191,12 @@ class MamBOSampler(BaseSampler):
             param_distribution, FloatDistribution | IntDistribution
         ):
             return nearest_value(proposed, param_distribution)
-        return self._random.sample_independent(study, trial, param_name, param_distribution)
+        # By the trial's number, since every job of a study may have been given the same seed.
+        seed = derive_seed(self._settings.seed, trial.number, zlib.crc32(param_name.encode()))
+        return RandomSampler(seed).sample_independent(study, trial, param_name, param_distribution)
+
+    def after_trial(
+        self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
+    ) -> None:
+        if self._constraints_func is not None:
+            StudyAttributes(study).set_constraints(trial, state, self._constraints_func)

@@ -1,65 +1,80 @@
 """A study's trials in the loop's terms."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
 from optuna.distributions import BaseDistribution
 from optuna.study import StudyDirection
-from optuna.trial import FrozenTrial, TrialState
+from optuna.trial import FrozenTrial
 
-from botorch_mambo._readers.outcomes import Outcome, read_estimate
-from botorch_mambo.loop._hosted import Problem, Trial
+from botorch_mambo.loop._hosted import Input, Problem, Trial
 from botorch_mambo.optuna._attributes import proposal_for
+from botorch_mambo.optuna._outcomes import OutcomeReader
 from botorch_mambo.optuna._parameters import coordinate_of, input_of, middle_value
-
-_PEERS_OF_PRUNED = 10
-
-
-def problem_of(
-    space: Mapping[str, BaseDistribution], direction: StudyDirection, trials: Sequence[FrozenTrial]
-) -> Problem:
-    limited = {name for trial in trials if trial.state.is_finished() for name in _limited(trial)}
-    return Problem(
-        tuple(input_of(name, distribution) for name, distribution in space.items()),
-        direction.name.lower(),
-        limits=tuple((name, -math.inf, 0.0) for name in sorted(limited)),
-    )
-
-
-def _limited(trial: FrozenTrial) -> dict[str, float]:
-    return {f"constraint {name}": value for name, value in trial.constraints.items()}
 
 
 class TrialReader:
-    """Remembers finished trials, which Optuna does not let change."""
+    """Remembers finished trials, which Optuna does not let change.
 
-    def __init__(self, space: Mapping[str, BaseDistribution], direction: StudyDirection) -> None:
-        self.space = dict(space)
-        self._worst = min if direction == StudyDirection.MAXIMIZE else max
+    A `retired` parameter is an input fixed at 0, and at 1 in the trials that asked for it. What
+    they found may be out of reach, with whatever value the objective now gives it.
+    """
+
+    def __init__(
+        self,
+        space: Mapping[str, BaseDistribution],
+        retired: Set[str],
+        directions: Sequence[StudyDirection],
+    ) -> None:
+        self.space, self.retired, self._directions = dict(space), retired, directions
+        self._outcomes = OutcomeReader(directions, [])
         self._finished: dict[int, Trial | None] = {}
 
-    def read(self, trials: Sequence[FrozenTrial]) -> dict[str, Trial]:
-        found = {}
-        for frozen in trials:
-            if frozen.number in self._finished:
-                trial = self._finished[frozen.number]
-            else:
-                x = self._point_of(frozen)
-                trial = None if x is None else Trial(x, self._outcome_of(frozen, trials))
-            if frozen.state.is_finished():
-                self._finished[frozen.number] = trial
-            if trial is not None:
-                found[str(frozen.number)] = trial
-        return found
+    @property
+    def problem(self) -> Problem:
+        """With the constraints of the trials last read."""
+        return Problem(
+            tuple(
+                Input(name, 0, 0) if name in self.retired else input_of(name, distribution)
+                for name, distribution in self.space.items()
+            ),
+            self._directions[0].name.lower(),
+            limits=tuple((name, -math.inf, 0.0) for name in self._outcomes.constraints),
+        )
 
-    def _point_of(self, trial: FrozenTrial) -> np.ndarray | None:
+    def read(self, trials: Sequence[FrozenTrial]) -> dict[str, Trial]:
+        ended: list[Any] = [trial for trial in trials if trial.state.is_finished()]
+        ended.sort(key=lambda trial: trial.datetime_complete)
+        if (outcomes := OutcomeReader(self._directions, ended)).basis != self._outcomes.basis:
+            self._outcomes, self._finished = outcomes, {}
+        for frozen in ended:
+            if frozen.number not in self._finished:
+                self._finished[frozen.number] = self._trial_of(frozen)
+        found = {
+            str(each.number): self._finished.get(each.number) or self._trial_of(each)
+            for each in trials
+            if self._finished.get(each.number, True)
+        }
+        return {key: trial for key, trial in found.items() if trial is not None}
+
+    def _trial_of(self, trial: FrozenTrial) -> Trial | None:
+        proposal = proposal_for(trial)
+        if (x := self._point_of(trial, proposal)) is None:
+            return None
+        outcome = self._outcomes.read(trial, x) if trial.state.is_finished() else None
+        return Trial(x, outcome, searched=bool(proposal))
+
+    def _point_of(self, trial: FrozenTrial, proposal: Mapping[str, float]) -> np.ndarray | None:
         """A parameter that was not asked for is where the search put it, or else in the middle."""
-        proposal, x = proposal_for(trial), []
         if not proposal and not self.space.keys() & trial.params.keys():
             return None
+        x = []
         for name, distribution in self.space.items():
+            if name in self.retired:
+                x.append(float(name in trial.params))
+                continue
             if name in trial.params:
                 value = trial.params[name]
             elif name in proposal:
@@ -71,22 +86,11 @@ class TrialReader:
             x.append(coordinate_of(value, distribution))
         return np.array(x, dtype=float) if np.isfinite(x).all() else None
 
-    def _outcome_of(self, trial: FrozenTrial, trials: Sequence[FrozenTrial]) -> Outcome | None:
-        if not trial.state.is_finished():
-            return None
-        if trial.state == TrialState.FAIL:
-            return Outcome()
-        value = self._stand_in(trial, trials) if trial.state == TrialState.PRUNED else trial.value
-        metrics = {name: read_estimate(name, each) for name, each in _limited(trial).items()}
-        return Outcome(*read_estimate("value", value), metrics)
-
-    def _stand_in(self, pruned: Any, trials: Sequence[Any]) -> float:
-        """A pruned trial's last value is not a final one. All that is known is that it lagged."""
-        earlier = [
-            trial.value
-            for trial in trials
-            if trial.state == TrialState.COMPLETE
-            and trial.datetime_complete <= pruned.datetime_complete
-            and math.isfinite(trial.value)
-        ]
-        return self._worst(earlier[-_PEERS_OF_PRUNED:], default=math.nan)
+    def pins_of(self, given: Mapping[str, Any]) -> np.ndarray:
+        """NaN for what is not given. A value outside its range pins the nearest one within."""
+        pins = np.full(len(self.space), np.nan)
+        for i, each in enumerate(self.problem.inputs):
+            if each.name in given and each.low < each.high:
+                at = np.clip(coordinate_of(given[each.name], self.space[each.name]), *each[1:3])
+                pins[i] = np.rint(at) if each.integer else at
+        return pins
