@@ -34,7 +34,7 @@ def mambo_generation_strategy(
     seed: int | None = None,
     device: str | torch.device | None = None,
 ) -> GenerationStrategy:
-    """The centre and Sobol points, then the search of `minimize`.
+    """The centre and Sobol points, then the search of `minimize` or of `pareto`.
 
     Where that cannot express the experiment, Ax's acquisitions run on an `AggregatedEmbeddedGP`.
     That model also makes the client's predictions.

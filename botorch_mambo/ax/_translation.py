@@ -11,6 +11,7 @@ from ax.core.parameter import ChoiceParameter, DerivedParameter
 from ax.core.trial_status import TrialStatus
 from botorch.exceptions.warnings import BotorchWarning
 
+from botorch_mambo._readers.objectives import MOST_OBJECTIVES
 from botorch_mambo._readers.outcomes import Outcome, read_estimate
 from botorch_mambo.ax._parameters import (
     InexpressibleError,
@@ -29,29 +30,51 @@ Estimates = Mapping[str, tuple[float, float]]
 
 
 class Translation:
-    """A choice is known by the position of its value. Derived parameters are left out."""
+    """Derived parameters are left out."""
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment, space = experiment, experiment.search_space
         config: Any = experiment.optimization_config
-        if config is None or config.is_moo_problem or space.is_hierarchical:
+        if config is None or config.is_bope_problem or space.is_hierarchical:
             raise InexpressibleError
         self._inputs: list[Any] = [
             p for p in space.parameters.values() if not isinstance(p, DerivedParameter)
         ]
-        self._objective = config.objective.metric_weights  # Ax's weights make it a maximum.
-        self._limited: dict[str, Weights] = {}
+        self._weights: Weights = config.objective.metric_weights  # They make each a maximum.
+        self._metrics: dict[str, Weights] = {}  # those that an outcome has beside its value
+        front = self._front(config) if config.is_moo_problem else ()
+        if front:
+            self._objective, direction = self._metrics.pop(front[0][0]), front[0][1]
+        elif all(weight < 0 for _, weight in self._weights):
+            self._objective, direction = [(m, -weight) for m, weight in self._weights], "minimize"
+        else:
+            self._objective, direction = self._weights, "maximize"
         self.problem = Problem(
             tuple(map(input_of, self._inputs)),
-            "maximize",
+            direction,
             tuple(map(self._linear_row, space.parameter_constraints)),
             self._limits(config.outcome_constraints),
+            front,
         )
         if all(each.low == each.high for each in self.problem.inputs):
             raise InexpressibleError
-        if all(weight < 0 for _, weight in self._objective):
-            self._objective = [(metric, -weight) for metric, weight in self._objective]
-            self.problem = self.problem._replace(direction="minimize")
+
+    def _front(self, config: Any) -> tuple[tuple[str, str, float | None], ...]:
+        """Each objective is one metric, and its threshold is its reference."""
+        parts = config.objective._parsed[1]  # noqa: SLF001  Ax has no public way to them.
+        if not 2 <= len(parts) == len(self._weights) <= MOST_OBJECTIVES:
+            raise InexpressibleError
+        references = {}
+        for threshold in config.objective_thresholds:
+            if threshold.relative or len(threshold.metric_weights) != 1:
+                raise InexpressibleError
+            ((metric, weight),) = threshold.metric_weights
+            references[metric] = float(threshold.bound / weight)
+        self._metrics |= {metric: [(metric, 1.0)] for metric, _ in self._weights}
+        return tuple(
+            (metric, "maximize" if weight > 0 else "minimize", references.get(metric))
+            for metric, weight in self._weights
+        )
 
     def _linear_row(self, constraint: Any) -> tuple[tuple[float, ...], float, float]:
         row, bound = [], float(constraint.bound)
@@ -70,7 +93,7 @@ class Translation:
         ends: dict[str, tuple[float, float]] = {}
         for constraint in constraints:
             name, bound = repr(sorted(constraint.metric_weights)), float(constraint.bound)
-            self._limited[name] = constraint.metric_weights
+            self._metrics[name] = constraint.metric_weights
             low, high = ends.get(name, (-np.inf, np.inf))
             is_floor = constraint.op.name == "GEQ"
             ends[name] = (max(low, bound), high) if is_floor else (low, min(high, bound))
@@ -145,13 +168,12 @@ class Translation:
         if not stopped or "step" not in data.full_df:
             return {}
         finals, frame = {}, data.full_df.dropna(subset=["mean", "step"]).sort_values("step")
-        for metric, weight in self._objective:
+        for metric, weight in self._weights:
             rows = frame[frame.metric_signature == metric]
             curves: dict[tuple[int, str], dict[float, float]] = {}
             for index, arm, step, mean in rows[["trial_index", "arm_name", "step", "mean"]].values:
                 curves.setdefault((index, arm), {})[step] = mean
             whole = [(i, [*c], [*c.values()]) for (i, _), c in curves.items() if i in complete]
-            sign = -1 if (weight > 0) == (self.problem.direction == "maximize") else 1
             for (index, arm), curve in curves.items():
                 if index in stopped:
                     step, last = curve.popitem()
@@ -160,17 +182,20 @@ class Translation:
                         for i, steps, means in whole
                         if i < index and steps[0] <= step < steps[-1]
                     ]:
-                        finals[index, arm, metric] = final_value(last, peers, sign)
+                        finals[index, arm, metric] = final_value(
+                            last, peers, -1 if weight > 0 else 1
+                        )
         return finals
 
     def _outcome(self, status: TrialStatus, estimates: Estimates) -> Outcome | None:
         if status.is_failed or status.is_abandoned:
             return Outcome()
-        objective = _weighted_sum(self._objective, estimates)
-        if not status.is_terminal or (objective is None and status.is_completed):
+        has_objectives = all(metric in estimates for metric, _ in self._weights)
+        if not status.is_terminal or (status.is_completed and not has_objectives):
             return None  # As for Ax, the data of a completed trial may still come.
-        sums = {name: _weighted_sum(weights, estimates) for name, weights in self._limited.items()}
+        sums = {name: _weighted_sum(weights, estimates) for name, weights in self._metrics.items()}
         metrics = {name: estimate for name, estimate in sums.items() if estimate is not None}
+        objective = _weighted_sum(self._objective, estimates)
         return Outcome() if objective is None else Outcome(*objective, metrics)
 
 

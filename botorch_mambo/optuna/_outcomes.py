@@ -15,6 +15,10 @@ _RECENT = 10
 _LEAST_PEERS, _MOST_PEERS = 3, 200
 
 
+def objective_name(position: int) -> str:
+    return f"objective {position}"
+
+
 def constraints_of(trial: FrozenTrial) -> dict[str, float]:
     return {f"constraint {name}": float(value) for name, value in trial.constraints.items()}
 
@@ -90,7 +94,8 @@ class OutcomeReader:
             if name in given or not is_pruned  # It may have been stopped before it could say.
         }
         values = self._values_of_pruned(trial) if is_pruned else trial.values
-        return Outcome(*read_estimate("value", values[0]), metrics)
+        first, *others = (read_estimate("values", value) for value in values)
+        return Outcome(*first, metrics | {objective_name(i): v for i, v in enumerate(others, 1)})
 
     def _values_of_pruned(self, pruned: FrozenTrial) -> list[float]:
         """From its last report. Without one, all that is known is that it lagged."""

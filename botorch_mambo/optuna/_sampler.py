@@ -16,6 +16,7 @@ from optuna.trial import FrozenTrial, TrialState
 from botorch_mambo._arguments import check_choice, check_count, read_device
 from botorch_mambo._old_pickles import check_version
 from botorch_mambo._random import derive_seed
+from botorch_mambo._readers.objectives import MOST_OBJECTIVES
 from botorch_mambo.loop._hosted import HostedLoop, Settings
 from botorch_mambo.models._view import PRESETS
 from botorch_mambo.optuna._attributes import (
@@ -37,8 +38,16 @@ _PICKLE_VERSION = 1
 _MOST_RACES = 64
 
 
+def _check_directions(study: Study) -> None:
+    if len(study.directions) > MOST_OBJECTIVES:
+        raise ValueError(
+            f"The study has {len(study.directions)} `directions`, and `MamBOSampler` takes at most "
+            f"{MOST_OBJECTIVES}. Make the others constraints, or use `NSGAIIISampler`."
+        )
+
+
 class MamBOSampler(BaseSampler):
-    """Samples with the search of `minimize`.
+    """Samples with the search of `minimize`, or with 2 to 4 directions that of `pareto`.
 
     The study's trials are all that it needs to go on, so any number of samplers may share a study,
     each for as little as one trial. A trial may repeat an earlier one, to measure it better.
@@ -108,14 +117,14 @@ class MamBOSampler(BaseSampler):
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        self._raise_error_if_multi_objective(study)
+        _check_directions(study)
         space = search_space_of(StudyAttributes(study).other_trials(trial))
         return {name: each for name, each in space.items() if not each.single()}
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
-        self._raise_error_if_multi_objective(study)
+        _check_directions(study)
         attributes = StudyAttributes(study)
         with self._lock:
             trials = attributes.other_trials(trial)
@@ -185,7 +194,7 @@ class MamBOSampler(BaseSampler):
         param_distribution: BaseDistribution,
     ) -> Any:
         """For a parameter that is new, or whose range in this trial excludes the search's value."""
-        self._raise_error_if_multi_objective(study)
+        _check_directions(study)
         proposed = proposal_for(StudyAttributes(study).reloaded(trial)).get(param_name)
         if proposed is not None and isinstance(
             param_distribution, FloatDistribution | IntDistribution

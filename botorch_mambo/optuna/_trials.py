@@ -11,7 +11,7 @@ from optuna.trial import FrozenTrial
 
 from botorch_mambo.loop._hosted import Input, Problem, Trial
 from botorch_mambo.optuna._attributes import proposal_for
-from botorch_mambo.optuna._outcomes import OutcomeReader
+from botorch_mambo.optuna._outcomes import OutcomeReader, objective_name
 from botorch_mambo.optuna._parameters import coordinate_of, input_of, middle_value
 
 
@@ -35,13 +35,16 @@ class TrialReader:
     @property
     def problem(self) -> Problem:
         """With the constraints of the trials last read."""
+        directions = [direction.name.lower() for direction in self._directions]
+        objectives = [(objective_name(i), each, None) for i, each in enumerate(directions)]
         return Problem(
             tuple(
                 Input(name, 0, 0) if name in self.retired else input_of(name, distribution)
                 for name, distribution in self.space.items()
             ),
-            self._directions[0].name.lower(),
+            directions[0],
             limits=tuple((name, -math.inf, 0.0) for name in self._outcomes.constraints),
+            objectives=tuple(objectives) if len(objectives) > 1 else (),
         )
 
     def read(self, trials: Sequence[FrozenTrial]) -> dict[str, Trial]:

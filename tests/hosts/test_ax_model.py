@@ -27,7 +27,8 @@ def by_acquisitions(monkeypatch):
         raise InexpressibleError
 
     def briefly(*args, optimizer_options, **kwargs):
-        brief = {"num_restarts": 2, "raw_samples": 64}
+        options = {"n_burnin": 100, "thinning": 2, "maxiter": 30}  # Two are for constraints.
+        brief = {"num_restarts": 2, "raw_samples": 64, "options": options}
         return optimize(*args, optimizer_options=brief | (optimizer_options or {}), **kwargs)
 
     monkeypatch.setattr(_node, "Translation", refuse)

@@ -19,7 +19,7 @@ from tests.hosts.studies import PLANE, bowl, ledger, new_study, points
 class TestOptunasOwnCases(
     pytest_samplers.BasicSamplerTestCase,
     pytest_samplers.RelativeSamplerTestCase,
-    pytest_samplers.SingleOnlySamplerTestCase,
+    pytest_samplers.MultiObjectiveSamplerTestCase,
 ):
     @pytest.fixture
     def sampler(self):

@@ -195,7 +195,7 @@ class HostedLoop:
     def _record(self, key: str, slot: Slot, trial: Trial) -> None:
         if trial.outcome is None or not np.array_equal(trial.x, self._point_of(slot)):
             raise ValueError(f"trial {key} is not as it was")
-        self._run.record(slot[0], [(slot[1], trial.outcome)])
+        self._run.record(slot[0], [(slot[1], self._run.goal.failed_if_partial(trial.outcome))])
         self._finished[key] = trial
 
     def _withdraw(self, slot: Slot) -> None:

@@ -63,17 +63,26 @@ class Trial(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """`linear` has rows `(weights, low, high)` on the inputs, and `limits` `(name, low, high)`."""
+    """
+    Attributes:
+        direction: Of the first objective, which is an outcome's `value`.
+        linear: Rows `(weights, low, high)` on the inputs.
+        limits: `(name, low, high)` for an outcome's metrics.
+        objectives: For a front, `(name, direction, reference)` of each. All but the first are
+            among an outcome's metrics, and a reference of `None` is inferred.
+    """
 
     inputs: tuple[Input, ...]
     direction: str
     linear: tuple[tuple[tuple[float, ...], float, float], ...] = ()
     limits: tuple[tuple[str, float, float], ...] = ()
+    objectives: tuple[tuple[str, str, float | None], ...] = ()
 
     def fingerprint(self, preset: str) -> int:
         """Stored snapshots hold it, so what later versions added counts only where it is used."""
         inputs = [[*each[:6], *[each.step] * (each.step > 0)] for each in self.inputs]
-        return zlib.crc32(json.dumps([[inputs, *self[1:]], preset]).encode())
+        parts = [inputs, self.direction, self.linear, self.limits, *self.objectives]
+        return zlib.crc32(json.dumps([parts, preset]).encode())
 
     def with_standing(self, pins: np.ndarray, trials: Iterable[Trial]) -> "Problem":
         """With the inputs fixed whose `pins` the latest trials have had too.
@@ -88,6 +97,13 @@ class Problem(NamedTuple):
             for each, at, stands in zip(self.inputs, pins.tolist(), standing, strict=True)
         )
         return self._replace(inputs=inputs) if any(i.low < i.high for i in inputs) else self
+
+    def _goal(self) -> Goal:
+        limits = {name: (low, high) for name, low, high in self.limits}
+        if not self.objectives:
+            return Goal.of("objective", limits)
+        directions = {name: direction for name, direction, _ in self.objectives}
+        return Goal.of(None, limits, directions, {name: end for name, _, end in self.objectives})
 
     def config(self, settings: Settings) -> Config:
         inputs = self.inputs
@@ -112,7 +128,7 @@ class Problem(NamedTuple):
             size = min(preset.initial_points(int(box.free.sum())), _MOST_INITIAL_POINTS)
         return Config(
             Space(box, [LinearConstraint([row], low, high) for row, low, high in self.linear]),
-            Goal.of("objective", {name: (low, high) for name, low, high in self.limits}),
+            self._goal(),
             self.direction,
             settings.seed,
             settings.preset,
