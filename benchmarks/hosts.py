@@ -53,14 +53,26 @@ def in_ax(trial: Trial, ours: bool) -> dict:
     return client.get_best_parameterization()[0]
 
 
-def in_optuna(trial: Trial, sampler: Callable[..., optuna.samplers.BaseSampler]) -> dict:
+def in_optuna(
+    trial: Trial, sampler: Callable[..., optuna.samplers.BaseSampler], epochs: int = 0
+) -> dict:
+    """With `epochs`, Hyperband prunes on a learning curve, and the first input slows its fall."""
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     space = {f"x{i}": optuna.distributions.FloatDistribution(0, 1) for i in range(trial.dim)}
-    study = optuna.create_study(sampler=sampler(seed=trial.seed))
+    pruner = optuna.pruners.HyperbandPruner(1, epochs) if epochs else None
+    # Hyperband's brackets follow the study's name.
+    study = optuna.create_study(sampler=sampler(seed=trial.seed), pruner=pruner, study_name="s")
     study.enqueue_trial(dict.fromkeys(space, 0.5))  # The centre is a head start; all get it.
     while trial.remaining:
         asked = study.ask(space)
-        study.tell(asked, float(trial.observe(_point(trial, asked.params))))
+        value = float(trial.observe(_point(trial, asked.params)))
+        for epoch in range(epochs):
+            asked.report(value + abs(value) * (1 + asked.params["x0"]) / (2 * epoch + 4), epoch)
+            if asked.should_prune():
+                study.tell(asked, state=optuna.trial.TrialState.PRUNED)
+                break
+        else:
+            study.tell(asked, value)
     return study.best_params
 
 
@@ -70,13 +82,16 @@ class Method(NamedTuple):
     budget: int
 
 
-_IN_AX, _IN_OPTUNA = (100, 60), (50, 200)
+_IN_AX, _IN_OPTUNA, _PRUNED = (100, 60), (50, 200), (10, 100)
+_pruned = partial(in_optuna, epochs=9)
 METHODS = {
     "ax-default": Method(partial(in_ax, ours=False), *_IN_AX),
     "ax-mambo": Method(partial(in_ax, ours=True), *_IN_AX),
     "optuna-gp": Method(partial(in_optuna, sampler=optuna.samplers.GPSampler), *_IN_OPTUNA),
     "optuna-tpe": Method(partial(in_optuna, sampler=optuna.samplers.TPESampler), *_IN_OPTUNA),
     "optuna-mambo": Method(partial(in_optuna, sampler=MamBOSampler), *_IN_OPTUNA),
+    "pruned-tpe": Method(partial(_pruned, sampler=optuna.samplers.TPESampler), *_PRUNED),
+    "pruned-mambo": Method(partial(_pruned, sampler=MamBOSampler), *_PRUNED),
 }
 
 
