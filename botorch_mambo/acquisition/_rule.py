@@ -26,10 +26,12 @@ from botorch_mambo.models._local import Metric
 from botorch_mambo.models._view import ModelView
 
 GLOBAL, INCUMBENT, CHALLENGER = range(3)
-# The global search earns `PATIENCE / (PATIENCE + points without a success)`, as by the rule of
+# The global search earns `(PATIENCE + worth) / (2 PATIENCE + its points)`, as by the rule of
 # succession. Never succeeding, it takes about `√(2 PATIENCE n)` of `n` points.
 PATIENCE = 3.0
-# Likewise, a new challenger earns this over the number of challengers so far, plus one.
+# A success is worth at most this many of a region's calls, and half as much so many points later.
+MOST_WORTH, HALF_LIFE = 24, 16
+# Beside an incumbent that has proved itself, the `k`th challenger earns this over `k²`.
 CHALLENGE = 0.3
 # The sweeps that a challenger needs to be worth starting, and within which it must catch up.
 CATCHING_UP = 4.0
@@ -37,6 +39,7 @@ CATCHING_UP = 4.0
 APART = 0.2
 # What the others found in this last share of a run would come too late to be used.
 CLOSING = 0.04
+# A region with less progress than this is challenged.
 SLOW = 0.25
 
 
@@ -58,7 +61,7 @@ class Search:
     Attributes:
         visited: Where regions began, and where earlier ones ended.
         explored: The global search's points whose values have not arrived.
-        fruitless: Its points so far, a count that each success halves.
+        spent, worth: Its points so far, and the regions' calls that their gains are worth.
         credits: The points that each strategy is owed.
         challenges: The number of challengers so far.
     """
@@ -67,7 +70,8 @@ class Search:
     visited: Tensor
     explored: Tensor
     credits: np.ndarray
-    fruitless: float = PATIENCE
+    spent: int = 0
+    worth: float = 0.0
     challenges: int = 0
 
     @classmethod
@@ -83,6 +87,10 @@ class Search:
             metric = Metric.aligned(centre.new_tensor(step / c.NEAR).nan_to_num(c.FIRST_WIDTH))
         region = TrustRegion._starting(centre[0], dataset, seed, metric)
         return cls((region,), centre, centre[:0], np.zeros(3))
+
+    @property
+    def states(self) -> list[State]:
+        return [region._state for region in self.regions]
 
     @property
     def centre(self) -> Tensor:
@@ -109,7 +117,7 @@ class Search:
             has_won = len(ranking) and ranking.rows[0] in state.own
             has_won = has_won and ranking.means[0, 0] + ranking.sems[0, 0] < before.level
             has_met = state.metric.squared_norms(best.centre - state.centre) < 1 / c.NEAR**2
-            if has_won or has_met or _catching_up(state, best) < 0.5:
+            if has_won or has_met or best.age < before.age or _catching_up(state, best) < 0.5:
                 others.remove(region)
                 ended.append(before.centre if has_won else state.centre)
                 incumbent = region if has_won else incumbent
@@ -119,20 +127,22 @@ class Search:
         )
 
     def _credited(self, dataset: Dataset, ranking: Ranking, incumbent: State) -> Self:
-        """A success is a point that beats the centre by what the region gains in as many calls."""
+        """A point that beats the centre is worth the calls that the region would have needed."""
         own, answered = matches(dataset.X[incumbent.seen :], self.explored, 1e-6)
         if not own.any():
             return self
         theirs = np.isin(ranking.rows, incumbent.seen + own.nonzero()[:, 0].cpu().numpy())
         theirs &= ranking.feasibility > 0.5
         lowest = (ranking.means[:, 0] + ranking.sems[:, 0])[theirs].min(initial=np.inf)
-        succeeded = lowest < incumbent.level - incumbent.gain * int(own.sum()) / incumbent.sweep
-        fruitless = self.fruitless / 2 if succeeded else self.fruitless + int(own.sum())
-        return replace(self, explored=self.explored[~answered], fruitless=fruitless)
+        lead = max(incumbent.level - lowest, 0) if incumbent.level < np.inf else 0
+        worth = min(lead * incumbent.sweep / max(incumbent.gain, 1e-300), MOST_WORTH)
+        spent, explored = self.spent + int(own.sum()), self.explored[~answered]
+        worth += self.worth * 0.5 ** (int(own.sum()) / HALF_LIFE)
+        return replace(self, explored=explored, spent=spent, worth=worth)
 
     @property
     def global_earnings(self) -> float:
-        return PATIENCE / (PATIENCE + self.fruitless + len(self.explored))
+        return min(1, (PATIENCE + self.worth) / (2 * PATIENCE + self.spent + len(self.explored)))
 
     def earnings(self, dataset: Dataset, points_left: float) -> np.ndarray:
         best, *others = (region._state for region in self.regions)
@@ -190,7 +200,9 @@ class Search:
         """With the incumbent's region in the aggregate's shape, if its own model agrees."""
         incumbent = self.regions[0]._copy()
         incumbent._consider(Metric.of_sensitivity(*aggregate.relevance()), dataset)
-        return replace(self, regions=(incumbent, *self.regions[1:]))
+        # A challenger was started for want of progress, in the shape that has now been dropped.
+        others = self.regions[1:] if incumbent._state.age else ()
+        return replace(self, regions=(incumbent, *others))
 
     def _challenged(self, dataset: Dataset, domain: Domain, generator: Generator) -> "Search":
         """From the middle, the best point or a random one: the first that is in no known basin."""
@@ -219,7 +231,9 @@ class Search:
         for i, region in enumerate(self.regions):
             tensors |= {f"{i}.{key}": each for key, each in region._state.to_tensors().items()}
         arrays = {key: each.cpu().numpy() for key, each in tensors.items()}
-        return arrays | {"record": np.array([self.fruitless, self.challenges, *self.credits])}
+        return arrays | {
+            "record": np.array([self.spent, self.worth, self.challenges, *self.credits])
+        }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], device: torch.device) -> Self:
@@ -228,13 +242,13 @@ class Search:
         while entries := entries_under(f"{len(regions)}.", tensors):
             regions.append(TrustRegion._of(State.from_tensors(entries, device)))
         points = tensors["visited"], tensors["explored"]
-        (fruitless, challenges), credits = arrays["record"][:2].tolist(), arrays["record"][2:]
-        return cls(tuple(regions), *points, credits, fruitless, int(challenges))
+        (spent, worth, challenges), credits = arrays["record"][:3].tolist(), arrays["record"][3:]
+        return cls(tuple(regions), *points, credits, int(spent), worth, int(challenges))
 
 
 def _record(region: State, dataset: Dataset) -> float:
     """From 0 to 1: its gain in all beyond the noise, against a tenth of its lead over the start."""
-    gained = region.first - region.level - 2 * dataset.noises[0].variance ** 0.5
+    gained = region.first - region.level - dataset.noises[0].variance ** 0.5 / 2
     values = dataset.objective.means[dataset.objective.counts > 0][: c.RECENT]
     lead = np.quantile(values, 0.25) - region.level if gained > 0 else 0
     return float(min(1, gained / (c.PAYING * lead))) if lead > 0 else float(gained > 0)

@@ -1,9 +1,9 @@
 """The constants of the search for a front. Lengths are shares of the front's extent."""
 
 # Of the smooth Chebyshev scalarisation. To hold a place on a quarter circle it must exceed √2.
-SHARPNESS = 5.0
-# A region at an end of the front settles where the trade-off is `exp(SHARPNESS (END - 1))` to one.
-END = 1.4
+SHARPNESS = 3.0
+# A region at an end of the front settles where the trade-off is `exp(SHARPNESS (END - 1))` to 1.
+END = 1.6
 # Differences below this do not matter to a front of `MOST_POINTS`.
 RESOLUTION = 0.01
 # The most points that a person is asked to choose from.

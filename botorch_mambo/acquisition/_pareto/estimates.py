@@ -30,8 +30,15 @@ class Estimates:
     sems: np.ndarray
 
     @classmethod
-    def of(cls, objectives: Objectives, regions: Sequence[State]) -> "Estimates":
+    def of(cls, objectives: Objectives | None, states: Sequence[State]) -> "Estimates":
         """Each row is judged by the models of the region nearest to it, if there are regions."""
+        assert objectives is not None
+        regions: list[State] = []
+        for state in states:  # One fit speaks for all the centres within its radius.
+            if all(
+                other.metric.squared_norms(state.centre - other.centre) > 1 for other in regions
+            ):
+                regions.append(state)
         rankings = [_judged(objectives, i, regions) for i in range(len(objectives))]
         first, dataset = rankings[0], objectives.datasets[0]
         means = np.stack([each.means[:, 0] for each in rankings], 1)

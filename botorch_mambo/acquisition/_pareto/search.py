@@ -22,6 +22,8 @@ from botorch_mambo.acquisition._pareto.objectives import Objectives, scalarise
 from botorch_mambo.acquisition._region.region import TrustRegion
 from botorch_mambo.acquisition._region.state import State
 from botorch_mambo.acquisition._rule import CLOSING, GLOBAL, Assessment, Search
+from botorch_mambo.models._local import Metric
+from botorch_mambo.models._view import ModelView
 
 FILL, FIRST_REGION = 1, 2
 
@@ -51,10 +53,6 @@ class FrontSearch(Search):
         credits = np.zeros(FIRST_REGION + len(offsets_of(len(objectives))))
         scales = np.array([objectives.scale])
         return cls(search.regions, search.explored, search.explored, credits, scales=scales)
-
-    @property
-    def states(self) -> list[State]:
-        return [region._state for region in self.regions]
 
     def assessed_on(self, objectives: Objectives, domain: Domain) -> Assessment:
         X, states = objectives.datasets[0].X, self.states
@@ -149,6 +147,16 @@ class FrontSearch(Search):
             if count:
                 points.append(region._propose(int(count), domain, generator))
         return replace(self, regions=regions, visited=filled), torch.cat(points)
+
+    def considering_all(self, aggregate: ModelView, objectives: Objectives) -> Self:
+        """With each region in the aggregate's shape, if its own model agrees."""
+        regions, shape = (
+            [r._copy() for r in self.regions],
+            Metric.of_sensitivity(*aggregate.relevance()),
+        )
+        for region, offsets in zip(regions, offsets_of(len(objectives)), strict=False):
+            region._consider(shape, objectives.scalarised(offsets))
+        return replace(self, regions=tuple(regions))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         own = {"latest": np.array([self.latest]), "births": self.births, "scales": self.scales}

@@ -219,7 +219,7 @@ class LocalFit:
             by_chance = np.isnan(Y[:, 0]) & ~dataset.is_flaky[rows] & dataset.fails_by_chance
             Y[failed] = 1 + Y[self.is_recent & ~failed].max(initial=0)
             known += failed * np.where(by_chance, _MISHAP, _FAILURE) * np.maximum(radii, 1) ** 2
-            heights = Y[:, 0].clip(0) ** 2  # above the warp's threshold, which noise seldom is
+            heights = (Y[:, 0] - Y[self.is_recent].min(initial=0)).clip(0) ** 2
             heights /= np.mean(heights[self.is_recent]) + 1
         else:
             missing = np.isnan(Y).all(1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from botorch_mambo.acquisition._region import constants as c
 from botorch_mambo.acquisition._region.fit import LocalFit, OutputModel
-from botorch_mambo.models._local import Metric
+from botorch_mambo.models._local import LocalGP, Metric
 from botorch_mambo.models._local.gp import NUGGET, REMAINDER
 
 
@@ -19,9 +19,10 @@ def growth(fit: LocalFit, centre: Tensor, path: Tensor, offsets: Tensor, is_payi
     Under noise they should be wider still, as long as that tells more about the slope.
     `offsets` are those of typical probes, in the continuous inputs.
     """
-    wanted = math.log(float(fit.metric.squared_norms(path)) + 1e-300) / 2
-    wanted = wanted if is_paying else min(wanted, 0)
     noisy = [model for model in fit.models if not fit.dataset.noise_free[model.outputs].all()]
+    reach = c.NOISY_REACH if noisy else c.LIMITED_REACH if fit.dataset.limited else 1
+    reach *= float(fit.metric.squared_norms(path)) ** 0.5
+    wanted = math.log((reach if is_paying else min(reach, 1)) + 1e-300)
     if noisy:
         X = torch.vstack([centre, centre + offsets, centre - offsets]).clamp(0, 1)
         wanted = max(wanted, sum(_most_telling(fit, each, X) for each in noisy) / len(noisy))
@@ -39,13 +40,28 @@ def _most_telling(fit: LocalFit, model: OutputModel, X: Tensor) -> float:
     typical, most = fit.typical(gp.noise), max(n.most / u for n, u in pairs)
     sweeps = (fit.distances < c.NEAR).sum() / fit.metric.dimension
     bias = c.BIAS * sweeps * max(typical - known - most, float(gp.variances[REMAINDER]))
-    best = math.log((known + noise) / (float(gp.misfit(1)) + nugget - noise + bias) + 1e-300) / 4
+    misfit = float(gp.misfit(1)) + nugget - noise + bias
+    best = math.log((known + noise) / misfit + 1e-300) / 4
     if not (X[0] != X).any():
         return best
+    best = min(best, _most_informative(gp, X, known + noise, misfit))
     # Narrowing cannot mend a misfit of discrete inputs or of a cliff, so it stops at the noise.
     means = gp.mean(X)
     signal = float((means[1:] - means[0]).square().mean()) + 1e-300
     return max(best, min(math.log(c.SIGNAL_TO_NOISE**2 * (known + noise) / signal + 1e-300) / 4, 1))
+
+
+def _most_informative(gp: LocalGP, X: Tensor, noise: float, misfit: float) -> float:
+    """The log of the radius at which a probe most reduces the variance of the slope at `X[0]`.
+
+    That is GIBO's criterion (arXiv 2106.11899). It counts the higher terms that are still unknown.
+    """
+    offsets, logs = X[1:] - X[0], torch.linspace(-1, 1, 9).to(X)
+    radii = torch.cat([X.new_tensor([-0.05, 0.05]), logs.exp()])
+    covariance, n = gp.joint((X[0] + radii[:, None, None] * offsets).flatten(0, 1))[1], len(offsets)
+    with_slopes = (covariance[n : 2 * n] - covariance[:n])[:, 2 * n :].square().sum(0)
+    variances = covariance.diagonal()[2 * n :].view(-1, n) + noise + misfit * radii[2:, None] ** 4
+    return float(logs[(with_slopes.view(-1, n) / variances).sum(1).argmax()])
 
 
 def reshaped(fit: LocalFit, centre: Tensor, sweeps: float) -> Metric:

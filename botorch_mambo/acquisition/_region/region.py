@@ -235,50 +235,36 @@ class TrustRegion:
         state = self._state
         self._set_metric(state.metric.at_least(domain.least_deviations))
         state.convert(dataset.unit)
-        arrived = state.take(dataset.X)
+        known, arrived = state.seen, state.take(dataset.X)
         fit = self._fit(dataset, state.own if is_challenger else None)
         state.hyperparameters, ranking = fit.hyperparameters, rank_by_model(fit)
+        # The rows that the model speaks for. A better one elsewhere is another basin's.
+        basin = ranking.at(np.flatnonzero(fit.distances[ranking.rows] < c.BASIN))
+        if len(basin) and basin.rows[0] >= known and basin.rows[0] not in state.own:
+            # Another's find is no progress of its own.
+            state.shift(min(basin.means[0, 0] - state.level, 0) if state.level < math.inf else 0)
         if arrived:
-            self._advance(fit, ranking, domain, arrived)
+            self._advance(fit, basin, domain, arrived)
         if not is_challenger and len(ranking) and not ranking.near[0]:
             self._follow(fit, ranking)
         return fit, ranking
 
-    def _advance(self, fit: LocalFit, ranking: Ranking, domain: Domain, arrived: int) -> None:
+    def _advance(self, fit: LocalFit, basin: Ranking, domain: Domain, arrived: int) -> None:
+        """Step, and then take the width and the shape that the fit calls for."""
         state, sweeps = self._state, min(1, arrived / self._state.sweep)
-        state.age += arrived
         before, centre = state.centre, step(fit, domain, state.centre, sweeps)
-        # The anchor starts at the centre, so at first it shows only a part of the progress.
-        shown = 1 - math.exp(-state.age / state.sweep)
-        path = (centre - state.anchor) / shown**0.5
-        # The rows that the model speaks for. A better one elsewhere is another basin's.
-        own = ranking.at(np.flatnonzero(fit.distances[ranking.rows] < c.BASIN))
-        if len(own):
-            state.level = float(own.means[0, 0])
-            state.first = state.level if state.first == math.inf else state.first
-            earlier = state.level if state.earlier == math.inf else state.earlier
-            change = earlier - state.level  # Under limits, a rise can be the price of feasibility.
-            state.gain = max(change, -change * bool(fit.dataset.limited)) / shown
-            state.earlier = earlier - sweeps * change
-        progress = min(1, float(fit.metric.squared_norms(path)), state.gain / fit.warp.unit)
-        state.progress = max(
-            progress, state.progress * math.exp(-arrived / max(c.RECENT, state.asked / 2))
-        )
-        state.centre, state.anchor = centre, state.anchor.lerp(centre, sweeps)
+        level = float(basin.means[0, 0]) if len(basin) else None
+        path, progress = state.record_step(centre, level, arrived, fit)
         draws = directions(state.seed, state.probed, min(len(centre), c.LEAST_NEAR), centre)
         offsets = fit.metric.spread(draws) * (domain.steps == 0)
         growth = geometry.growth(fit, centre, path, offsets, is_paying=progress > c.PAYING)
-        state.dip = row = self._dip(fit, own, before)
+        state.dip = row = self._dip(fit, basin, before)
         if row >= 0:
             state.centre = state.anchor = fit.dataset.X[row]
             # A new low is no miss, and under noise the misfit has already had its say.
             is_miss = row < len(fit.dataset) - arrived and fit.dataset.noise_free[0]
             state.dip, growth = (row, -1.0) if is_miss else (-1, min(growth, 0))
-        # While the width is far off, its changes compound, as in a doubling search.
-        rate, is_far_off = min(c.LARGEST_GROWTH, 2 * sweeps), abs(growth) >= 1
-        change = rate * min(max(growth, -1), 1)
-        state.streak = change + state.streak * (change * state.streak > 0) if is_far_off else 0.0
-        change *= min(max(abs(state.streak), 1), c.FASTEST / rate)
+        change = state.record_growth(growth, sweeps)
         self._set_metric(geometry.reshaped(fit, centre, sweeps).scaled(math.exp(change)))
         values = fit.dataset.objective.means[fit.rows[fit.is_recent]]
         is_rounding = (

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_mambo.acquisition._region import constants as c
-from botorch_mambo.acquisition._region.fit import Hyperparameters
+from botorch_mambo.acquisition._region.fit import Hyperparameters, LocalFit
 from botorch_mambo.models._local import Metric
 from botorch_mambo.models._local.gp import PRIORS
 
@@ -79,6 +79,33 @@ class State:
         self.level = self.earlier = math.inf
         self.gain, self.progress, self.streak, self.age = 0.0, 1.0, 0.0, 0
 
+    def record_step(
+        self, centre: Tensor, level: float | None, arrived: int, fit: LocalFit
+    ) -> tuple[Tensor, float]:
+        """Returns how far the centre moves in a sweep, and the progress that this step shows."""
+        sweeps, self.age = min(1, arrived / self.sweep), self.age + arrived
+        # The anchor starts at the centre, so at first it shows only a part of the progress.
+        shown = 1 - math.exp(-self.age / self.sweep)
+        path = (centre - self.anchor) / shown**0.5
+        if level is not None:
+            earlier = level if self.earlier == math.inf else self.earlier
+            change = earlier - level  # Under limits, a rise can be the price of feasibility.
+            self.gain = max(change, -change * bool(fit.dataset.limited)) / shown
+            self.level, self.earlier = level, earlier - sweeps * change
+            self.first = level if self.first == math.inf else self.first
+        progress = min(1, float(fit.metric.squared_norms(path)), self.gain / fit.warp.unit)
+        fading = math.exp(-arrived / max(c.RECENT, self.asked / 2))
+        self.progress = max(progress, self.progress * fading)
+        self.centre, self.anchor = centre, self.anchor.lerp(centre, sweeps)
+        return path, progress
+
+    def record_growth(self, wanted: float, sweeps: float) -> float:
+        """This round's part of a change of the log width. Far off, they compound, as in doubling."""
+        rate = min(c.LARGEST_GROWTH, 2 * sweeps)
+        change = rate * min(max(wanted, -1), 1)
+        self.streak = change + self.streak * (change * self.streak > 0) if abs(wanted) >= 1 else 0.0
+        return change * min(max(abs(self.streak), 1), c.FASTEST / rate)
+
     def branch(self, seed: int) -> "State":
         """A new region with this one's centre and shape, to which all rows are new."""
         state = self.at(self.centre, self.metric, seed)
@@ -88,7 +115,7 @@ class State:
     def shift(self, change: float) -> None:
         """The objective is now higher by this everywhere."""
         for name in ("level", "earlier", "first"):
-            setattr(self, name, getattr(self, name) + change)
+            setattr(self, name, getattr(self, name) + float(change))
 
     def convert(self, unit: float) -> None:
         """To the dataset's new unit of the objective."""

@@ -154,7 +154,7 @@ class Planner:
         if not allowed[answers].all() or self._has_untried_points(space):
             choosing = confirming = 0
         if left <= confirming:
-            return replication.measuring_steps(ledger, view, int(left), left == confirming)
+            return replication.measuring_steps(ledger, space, view, int(left), left == confirming)
         open_calls = left - choosing - confirming
         affordable = max(0, open_calls // config.replications if open_calls < np.inf else q + 1)
         # The last new point is the centre, once all others have had their say.
@@ -181,7 +181,8 @@ class Planner:
         if config.allocation is not None:
             checks = replication.points_to_check(ledger, view)
             checks = checks[: int(min(spare, len(checks)))]
-        wanted = replication.routine_calls(ledger, config, view, q) if q else choosing // 3 + 1
+        rounds = 1 if config.goal.objectives else 3  # To judge a whole front takes long.
+        wanted = replication.routine_calls(ledger, config, view, q) if q else choosing // rounds + 1
         calls = int(max(0, min(spare, wanted) - len(checks)))
         return Counter(checks) + Counter(replication.share_out(ledger, config, view, calls))
 

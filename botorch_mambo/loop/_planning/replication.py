@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from botorch_mambo._arguments import as_floats
+from botorch_mambo._space.space import Space
 from botorch_mambo.acquisition._allocation import (
     allocate_by_margin,
     allocate_equally,
@@ -26,7 +27,7 @@ _ROUTINE_SHARE = 0.03
 _CHECKING_SHARE = 0.05
 _SURPRISING = 3.5
 _LEAST_FREEDOM = 5
-_LEAST_FOR_FRONT = 4
+_LEAST_FOR_FRONT = 6
 _DOUBTFUL = 0.1, 0.9
 _MAX_CLOSING_CALLS = 100
 _GROWTH_BETWEEN_CLOSINGS = 1.5
@@ -60,12 +61,18 @@ def closing_calls(ledger: Ledger, config: Config, view: View) -> tuple[int, int]
     return share * (config.allocation is not None), measuring
 
 
-def measuring_steps(ledger: Ledger, view: View, calls: int, is_first: bool) -> list[Step]:
+def measuring_steps(
+    ledger: Ledger, space: Space, view: View, calls: int, is_first: bool
+) -> list[Step]:
     """Fresh calls at the answer. Under limits half are kept back, in case the others refute it."""
     if view.seen.objectives is None:
-        point = view.points[confirmed_place(ledger, view) or 0]
-        is_halved = is_first and view.seen.dataset.limited and calls >= 4
-        return [Step(ledger.points[point], calls // 2 if is_halved else calls, CONFIRMATION)]
+        x = ledger.points[view.points[confirmed_place(ledger, view) or 0]]
+        if view.seen.dataset.limited:
+            calls //= 1 + (is_first and calls >= 4)
+        elif view.search is not None and view.ranking.near[0] and len(ledger.open_slots) >= calls:
+            # With many calls in flight, the best point that has a value is long out of date.
+            x = space.from_unit(space.snap(view.search.centre[None]))[0] if is_first else x
+        return [Step(x, calls, CONFIRMATION)]
     points = list(dict.fromkeys(ledger.orders[i].point for i in confirmations(ledger)))
     if not points:
         places = view.estimates.spread(min(calls, MOST_POINTS))
@@ -79,8 +86,12 @@ def confirmed_place(ledger: Ledger, view: View) -> int | None:
     (places,) = np.nonzero(view.points == ledger.orders[-1].point)
     if ledger.orders[-1].stage != CONFIRMATION or not len(places):
         return None
-    feasibility = view.ranking.feasibility
-    return int(places[0]) if feasibility[places[0]] >= feasibility[0] / 2 else None
+    place, ranking, last = int(places[0]), view.ranking, ledger.orders[-1]
+    excess = ranking.means[place, 0] - ranking.means[0, 0]
+    was_untried = ledger.ordered_counts()[last.point] == last.replications
+    if was_untried and excess > np.hypot(ranking.sems[place, 0], ranking.sems[0, 0]):
+        return None
+    return place if ranking.feasibility[place] >= ranking.feasibility[0] / 2 else None
 
 
 def floor_shortfall(ledger: Ledger, config: Config, new_points: int) -> tuple[np.ndarray, int]:

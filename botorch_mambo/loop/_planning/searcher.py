@@ -17,6 +17,7 @@ from botorch_mambo.acquisition._pareto.estimates import Estimates
 from botorch_mambo.acquisition._pareto.search import FrontSearch
 from botorch_mambo.acquisition._ranking import Ranking, rank_by_sample_mean
 from botorch_mambo.acquisition._region.fit import LocalFit
+from botorch_mambo.acquisition._region.state import State
 from botorch_mambo.acquisition._rule import GLOBAL, Assessment, Search, entries_under
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import CONFIRMATION, Ledger
@@ -47,9 +48,11 @@ class View:
     @cached_property
     def estimates(self) -> Estimates:
         """Of several objectives. It takes a fit of each in each region."""
-        assert self.seen.objectives is not None
-        states = self.search.states if isinstance(self.search, FrontSearch) else []
-        return Estimates.of(self.seen.objectives, states)
+        return Estimates.of(self.seen.objectives, self.states)
+
+    @property
+    def states(self) -> list[State]:
+        return [] if self.search is None else self.search.states
 
     @property
     def points(self) -> np.ndarray:
@@ -161,7 +164,6 @@ class Searcher:
             search = search.branched(objectives, domain, points_left)
             search, counts = search.allotted(q, dataset, points_left)
             search, chosen = search.probing_front(counts, lambda: view.estimates, domain, generator)
-            dataset = objectives.scalarised(np.zeros(len(objectives)))
         else:
             search, counts = search.allotted(q, dataset, points_left)
             search, chosen = search.probing(counts, dataset, domain, generator, points_left <= q)
@@ -174,7 +176,10 @@ class Searcher:
         elif search.has_probed and self.surrogate.is_outgrown():
             self.surrogate.refresh(view.seen)  # The regions too need to know what matters.
         if (fit := self.surrogate.fit) is not earlier and fit is not None:
-            search = search.considering(ModelView(fit.model), dataset)
+            if isinstance(search, FrontSearch):
+                search = search.considering_all(ModelView(fit.model), objectives)
+            else:
+                search = search.considering(ModelView(fit.model), dataset)
         self.search = search
         return chosen
 

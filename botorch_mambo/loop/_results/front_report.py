@@ -7,22 +7,19 @@ from botorch.exceptions.warnings import BotorchWarning
 
 from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo._threads import own_threads
-from botorch_mambo.acquisition._dataset import BORROWED_FREEDOM, Dataset, Noise
-from botorch_mambo.acquisition._outliers import in_units
 from botorch_mambo.acquisition._pareto.hypervolume import (
     hypervolume,
     inferred_reference,
     non_dominated,
 )
-from botorch_mambo.acquisition._ranking import SELECTION, probability_within
-from botorch_mambo.loop._data.observations import objective_columns, signs_of
+from botorch_mambo.loop._data.observations import signs_of
 from botorch_mambo.loop._planning.fallbacks import device_advice
 from botorch_mambo.loop._planning.planner import Planner
-from botorch_mambo.loop._planning.replication import confirmations
 from botorch_mambo.loop._planning.searcher import View
 from botorch_mambo.loop._results.front import Front, FrontPoint, ParetoResult
+from botorch_mambo.loop._results.front_measurement import find_front, objectives_at
 from botorch_mambo.loop._results.history import History
-from botorch_mambo.loop._results.measurement import Answer, metrics_at, sample_estimate
+from botorch_mambo.loop._results.measurement import feasibility_of, metrics_at
 
 
 @outside_inference_mode()
@@ -71,68 +68,17 @@ def _warn(message: str) -> None:
     warnings.warn(message, BotorchWarning, stacklevel=7)
 
 
-def _answers(planner: Planner, view: View) -> list[Answer]:
-    """The points measured afresh, whose values their choice cannot flatter, or else the best."""
-    ledger, estimates, table = planner.ledger, view.estimates, planner.ledger.table
-    closing = confirmations(ledger)
-    fresh = np.isin(table.order, closing) & ~np.isnan(table.value)
-    points = view.seen.points[estimates.first.rows]
-    places = np.flatnonzero(np.isin(points, table.point[fresh]))
-    # A run that was stopped early in its closing calls has too few of them to make a front.
-    is_fresh = 2 * len(places) > len({ledger.orders[i].point for i in closing})
-    return [
-        Answer(
-            int(points[i]), int(i), (table.point == points[i]) & (fresh | (not is_fresh)), is_fresh
-        )
-        for i in (places if is_fresh else estimates.spread())
-    ]
-
-
 def _measured_points(planner: Planner, view: View) -> list[FrontPoint]:
-    ledger, goal, estimates = planner.ledger, planner.config.goal, view.estimates
-    if not len(estimates.first):
+    ledger, goal, ranking = planner.ledger, planner.config.goal, view.estimates.first
+    if not len(ranking):
         raise RuntimeError("There is no result yet: every point with a value is outside `bounds`.")
-    answers, (values, sems) = _answers(planner, view), objective_columns(ledger, goal)
-    places, points = np.array([answer.place for answer in answers]), []
-    for answer in answers:
-        distances = np.linalg.norm(
-            estimates.bounds[places] - estimates.bounds[answer.place], axis=1
-        )
-        around = estimates.first.rows[places[distances.argsort(kind="stable")]]
-        metrics = {}
-        for i, (name, sign) in enumerate(zip(goal.objectives, signs_of(goal), strict=True)):
-            dataset = estimates.objectives.datasets[i]
-            own, own_sems = (
-                in_units(column[answer.calls, i], dataset.unit) for column in (values, sems)
-            )
-            mean, sem = sample_estimate(own, own_sems, _noise_around(dataset, around))
-            if dataset.noise_free[0]:
-                sem = 0.0
-            elif not answer.is_fresh and view.search is not None:
-                mean, error = estimates.unbiased[answer.place, i], estimates.sems[answer.place, i]
-                sem = SELECTION * max(error, np.nan_to_num(sem) / BORROWED_FREEDOM**0.5)
-            metrics[name] = (float(sign * mean * dataset.unit) + 0.0, float(sem * dataset.unit))
-        others = metrics_at(answer, ledger, view, goal.limited, estimates.first)
-        metrics |= {name: (e.mean, e.sem) for name, e in others.items() if name not in metrics}
-        limited = np.reshape(
-            [metrics.get(name, (np.nan, np.nan)) for name in goal.limited], (-1, 2)
-        )
-        feasibility = float(probability_within(view.seen.dataset.limits, *limited.T))
-        points.append(
-            FrontPoint(
-                planner.space.box.for_user(ledger.points[answer.point]), metrics, feasibility
-            )
-        )
+    answers, points = find_front(ledger, view), []
+    means, sems = objectives_at(answers, ledger, planner.config, view)
+    means = means * signs_of(goal) + 0.0  # Zero has no sign.
+    for answer, *pair in zip(answers, means.tolist(), sems.tolist(), strict=True):
+        metrics = dict(zip(goal.objectives, zip(*pair, strict=True), strict=True))
+        for name, (mean, sem) in metrics_at(answer, ledger, view, goal.limited, ranking).items():
+            metrics.setdefault(name, (mean, sem))
+        x = planner.space.box.for_user(ledger.points[answer.point])
+        points.append(FrontPoint(x, metrics, feasibility_of(metrics, goal)))
     return points
-
-
-def _noise_around(dataset: Dataset, rows: np.ndarray) -> Noise:
-    """From the repeats at the first few of `rows`, since noise changes along a front."""
-    output = dataset.objective
-    freedom = output.freedom[rows].cumsum()
-    if freedom[-1] < BORROWED_FREEDOM:
-        return output.pooled
-    last = int(np.searchsorted(freedom, 2 * BORROWED_FREEDOM).clip(max=len(rows) - 1))
-    return Noise(
-        float(output.squares[rows[: last + 1]].sum() / freedom[last]), float(freedom[last])
-    )

@@ -1,13 +1,15 @@
 """The answer's point, and what can be said of the objective and the other metrics there."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
+from botorch_mambo._readers.outcomes import Goal
 from botorch_mambo.acquisition._dataset import BORROWED_FREEDOM, Noise
 from botorch_mambo.acquisition._outliers import in_units
-from botorch_mambo.acquisition._ranking import SELECTION, Ranking
+from botorch_mambo.acquisition._ranking import SELECTION, Ranking, probability_within
 from botorch_mambo.acquisition._region.fit import LocalFit, to_array
 from botorch_mambo.loop._data.ledger import Ledger
 from botorch_mambo.loop._planning.replication import confirmations, confirmed_place
@@ -137,3 +139,8 @@ def metrics_at(
         if not np.isnan(estimate.mean):
             estimates[name] = estimate
     return estimates
+
+
+def feasibility_of(metrics: Mapping[str, tuple[float, float]], goal: Goal) -> float:
+    limited = np.reshape([metrics.get(name, (np.nan, np.nan)) for name in goal.limited], (-1, 2))
+    return float(probability_within(np.stack([goal.low, goal.high]), *limited.T))

@@ -7,11 +7,15 @@ from botorch.exceptions.warnings import BotorchWarning
 
 from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo._threads import own_threads
-from botorch_mambo.acquisition._ranking import probability_within
 from botorch_mambo.loop._planning.fallbacks import device_advice
 from botorch_mambo.loop._planning.planner import Planner
 from botorch_mambo.loop._results.history import History
-from botorch_mambo.loop._results.measurement import find_answer, metrics_at, objective_at
+from botorch_mambo.loop._results.measurement import (
+    feasibility_of,
+    find_answer,
+    metrics_at,
+    objective_at,
+)
 from botorch_mambo.loop._results.models import local_model_maker, model_maker
 from botorch_mambo.loop._results.result import Result
 
@@ -32,7 +36,6 @@ def report(planner: Planner) -> Result:
     metrics = {} if goal.metric is None else {goal.metric: (ledger.sign * mean, sem)}
     for name, estimate in metrics_at(answer, ledger, view, goal.limited, view.ranking).items():
         metrics[name] = (estimate.mean, estimate.sem)
-    limited = np.reshape([metrics.get(name, (np.nan, np.nan)) for name in goal.limited], (-1, 2))
     points, values = ledger.columns()
     failed = np.isnan(values[points == answer.point])
     if failed.mean() >= _OFTEN_FAILING and failed.sum() > 1:
@@ -51,7 +54,7 @@ def report(planner: Planner) -> Result:
         "minimize" if ledger.sign > 0 else "maximize",
         None,
         metrics=metrics,
-        feasibility=float(probability_within(view.seen.dataset.limits, *limited.T)),
+        feasibility=feasibility_of(metrics, goal),
         failure_rate=float(failed.mean()),
         _box=box,
         _make_model=model_maker(planner, view.seen),

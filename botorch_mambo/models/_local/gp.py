@@ -32,6 +32,7 @@ PRIORS = {
     "isotropic": Prior(0.25, 2.5, 4),
     "by input": Prior(0.05, 2.5, 4),
     "shared slope": Prior(0.05, 2.5, 2),
+    "radial": Prior(0.1, 2.5, 4),
     "common seeds": Prior(0.05, 2.5, 0),
     # The noise: constant, in proportion to a value's height, and the series' remainder.
     "nugget": Prior(0.05, 2.5, 0),
