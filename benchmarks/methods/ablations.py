@@ -10,6 +10,7 @@ import numpy as np
 from benchmarks.methods.ours import mambo
 from benchmarks.trial import Trial
 from botorch_mambo.acquisition._rule import CHALLENGER, GLOBAL, INCUMBENT, Search
+from botorch_mambo.loop._planning import planner
 
 
 def _without(trial: Trial, *strategies: int) -> None:
@@ -25,6 +26,12 @@ def _without(trial: Trial, *strategies: int) -> None:
         mambo(trial)
 
 
+def _without_diagonal(trial: Trial) -> None:
+    """The design keeps its three diagonal points, which the rivals get too."""
+    with patch.object(planner, "further_along_diagonal", lambda ledger, _: ledger.matrix[:0]):
+        mambo(trial)
+
+
 ABLATIONS: dict[str, Callable[[Trial], None]] = {
     "no-aggregation": partial(mambo, model_options={"embedding": "mildly_sparse"}),
     "random-embeddings": partial(
@@ -34,4 +41,5 @@ ABLATIONS: dict[str, Callable[[Trial], None]] = {
     "no-global": lambda trial: _without(trial, GLOBAL),
     "no-restart": lambda trial: _without(trial, CHALLENGER),
     "no-ocba": partial(mambo, allocation=None),
+    "no-diagonal": _without_diagonal,
 }

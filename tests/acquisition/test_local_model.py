@@ -4,7 +4,7 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
-from gpytorch.kernels import ConstantKernel, LinearKernel, PolynomialKernel, ScaleKernel
+from gpytorch.kernels import ConstantKernel, LinearKernel, PolynomialKernel, RBFKernel, ScaleKernel
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
@@ -39,6 +39,8 @@ class Reference(gpytorch.models.ExactGP):
         parts = [PolynomialKernel(power, active_dims=range(D)) for power in (1, 2, 3, 4)]
         ends = np.cumsum([D, 1, D, 1, 3])
         parts += [LinearKernel(active_dims=range(*ends[i : i + 2])) for i in range(4)]
+        parts.insert(-1, RBFKernel(active_dims=range(D)).double())
+        parts[-2].lengthscale = v.new_tensor(2.0)
         scaled = [ScaleKernel(part) for part in parts]
         self.kernel = gpytorch.kernels.AdditiveKernel(ConstantKernel(), *scaled).double()
         self.kernel.kernels[0].constant = v.new_tensor(100.0)
@@ -46,7 +48,7 @@ class Reference(gpytorch.models.ExactGP):
             each.outputscale = variance
             if isinstance(each.base_kernel, LinearKernel):
                 each.base_kernel.variance = v.new_tensor(1.0)
-            else:
+            elif isinstance(each.base_kernel, PolynomialKernel):
                 each.base_kernel.offset = v.new_tensor(1e-30)
 
     def forward(self, X):

@@ -111,8 +111,9 @@ def test_stock_acquisitions_run_on_its_model_and_their_points_move_it():
         torch.manual_seed(0)
         chosen = optimize_acqf(function, region.bounds, 1, num_restarts=2, raw_samples=32)[0]
     assert hill(chosen) > -0.05
-    region.update(centre[None] + 0.01, hill(centre[None] + 0.01))
-    assert not torch.equal(region.center, centre)
+    others = centre + (points(6, 3) - 0.5) * region.bounds.diff(dim=0) / 2
+    region.update(others, hill(others - 0.1))
+    assert (region.center - centre).sum() > 0
 
 
 def test_known_variances_replace_repeats_and_weigh_the_rows():

@@ -100,7 +100,7 @@ class State:
         return path, progress
 
     def record_growth(self, wanted: float, sweeps: float) -> float:
-        """This round's part of a change of the log width. Far off, they compound, as in doubling."""
+        """This round's part of a change of the log width. Far off, they compound."""
         rate = min(c.LARGEST_GROWTH, 2 * sweeps)
         change = rate * min(max(wanted, -1), 1)
         self.streak = change + self.streak * (change * self.streak > 0) if abs(wanted) >= 1 else 0.0
