@@ -192,3 +192,10 @@ def test_the_sample_of_format_1_opens():
 def test_bad_input_is_named(name, call):
     with pytest.raises((TypeError, ValueError, RuntimeError), match=f"`{name}`"):
         call()
+
+
+def test_a_seed_of_64_bits_is_saved_as_torch_gives_such_seeds():
+    bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.double)
+    region, restored = TrustRegion(bounds, seed=2**64 - 1), TrustRegion(bounds)
+    restored.load_state_dict(region.state_dict())
+    assert torch.equal(restored.propose(3), region.propose(3))

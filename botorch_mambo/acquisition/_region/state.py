@@ -63,7 +63,7 @@ class State:
 
     @classmethod
     def at(cls, centre: Tensor, metric: Metric, seed: int) -> "State":
-        return cls(centre, centre, metric, centre[None][:0], centre[:0], seed)
+        return cls(centre, centre, metric, centre[None][:0], centre[:0], seed % 2**63)  # an int64
 
     @property
     def sweep(self) -> float:
