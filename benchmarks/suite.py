@@ -14,7 +14,7 @@ import torch
 
 from benchmarks.harness import RESULTS, add_run_arguments, run_missing, seeded_and_quiet, seeds_from
 from benchmarks.methods.ablations import ABLATIONS
-from benchmarks.methods.ours import mambo
+from benchmarks.methods.ours import mambo, trust_region
 from benchmarks.problems import PROBLEMS, SMALL, SMALL_TUNING, SUITE, TUNING, budget_of
 from benchmarks.rivals import REFERENCES, RIVALS, SMALL_RIVALS, applies
 from benchmarks.scores import BASELINE, GROUPS, OURS, SMALL_GROUPS, Scores
@@ -26,6 +26,7 @@ CHECKPOINTS = (50, 100, 200, 350, 500, 1000, 2000, 5000)
 VARIANTS: dict[str, Callable[[Trial], None]] = {
     "mambo-serial": partial(mambo, slow=True),
     "mambo-32": partial(mambo, in_flight=32),
+    "trust-region": trust_region,
     **ABLATIONS,
 }
 METHODS = {OURS: mambo, **VARIANTS, **RIVALS, **SMALL_RIVALS, **REFERENCES}

@@ -22,6 +22,7 @@ LAST_WORDS = {
     "simulator_in_parallel": "centre of the box",
     "large_data": "Result: minimum",
     "own_embedding": "Result: minimum",
+    "trust_region": "the model expects",
     "deadlines": "on fresh streams",
     "pareto_front": "on_time: reported",
 }

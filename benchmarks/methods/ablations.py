@@ -9,20 +9,21 @@ import numpy as np
 
 from benchmarks.methods.ours import mambo
 from benchmarks.trial import Trial
-from botorch_mambo.acquisition._rule import CHALLENGER, GLOBAL, INCUMBENT, Search
+from botorch_mambo.acquisition._optimum import CHALLENGER, INCUMBENT, OptimumSearch
+from botorch_mambo.acquisition._rule import GLOBAL
 from botorch_mambo.loop._planning import planner
 
 
 def _without(trial: Trial, *strategies: int) -> None:
     """These strategies earn nothing, so the others share their calls."""
-    usual = Search.earnings
+    usual = OptimumSearch.earnings
 
     def earnings(*arguments: Any) -> np.ndarray:
         earned = usual(*arguments) + 1e-9
         earned[list(strategies)] = 0
         return earned
 
-    with patch.object(Search, "earnings", earnings):
+    with patch.object(OptimumSearch, "earnings", earnings):
         mambo(trial)
 
 

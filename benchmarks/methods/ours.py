@@ -4,9 +4,20 @@ from collections import deque
 from typing import Any
 
 import numpy as np
+import torch
 
 from benchmarks.trial import Trial
+from botorch_mambo import TrustRegion
 from botorch_mambo.loop._mambo import OpenLoop
+
+
+def trust_region(trial: Trial) -> None:
+    """The loop of `tutorials/trust_region.py`."""
+    region = TrustRegion(trial.bounds, seed=trial.seed)
+    while trial.remaining:
+        X = region.propose(min(5, trial.remaining))
+        region.update(X, -torch.stack([trial.observe(x) for x in X]))
+        trial.recommend(region.center)
 
 
 def mambo(trial: Trial, slow: bool = False, in_flight: int = 1, **options: Any) -> None:

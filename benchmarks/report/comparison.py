@@ -61,6 +61,7 @@ def tables(suite: Scores, results: Path) -> dict[str, str]:
         "small": suite.by_problem(SMALL, SMALL_RIVALS),
         "at-200": suite.medians(SUITE, [OURS, "botorch", "optuna", "plain-gp"], SHORT),
         "in-flight": _variants(suite, ["mambo-32"]),
+        "trust-region": _variants(suite, ["trust-region"]),
         "ablation": _variants(suite, ABLATIONS),
         "constrained": _constrained(Scores(read_runs(results / "constrained.csv"))),
         "hosts": _hosts(Scores(read_runs(results / "hosts.csv"))),

@@ -126,6 +126,8 @@ def test_a_leave_one_out_residual_is_that_of_a_fit_without_the_row(gp):
 
 
 def test_rescaled_variances_describe_the_same_function(gp):
+    gp.variances[local.TERMS - 1] = 1e-30  # The RBF follows the width only to second order.
+    gp = LocalGP(gp.rows, gp.kernel.metric, gp.kernel.origin, gp.variances)
     logs = local.rescaled(gp.variances.log(), np.log(2))
     rows = gp.rows._replace(noise_terms=gp.rows.noise_terms / torch.tensor([[1], [16], [64]]))
     assert_close(

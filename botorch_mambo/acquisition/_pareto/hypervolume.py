@@ -56,7 +56,8 @@ def margins(Y: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """For each row, the standard errors that part it from joining the front, or from leaving it."""
     front = non_dominated(Y)
     spreads = np.hypot(errors[:, None], errors[front]).clip(1e-150)
-    # Negative where a row of the front is better in every objective.
-    leads = ((Y[front] - Y[:, None]) / spreads).max(-1)
-    leads[front, np.arange(len(front))] = np.inf
-    return np.abs(leads.min(1)).clip(max=1e6)
+    gaps = (Y[front] - Y[:, None]) / spreads
+    to_join, to_leave = -gaps.max(-1).min(1), (-gaps).max(-1)
+    to_leave[front, np.arange(len(front))] = np.inf
+    to_join[front] = to_leave.min(0)
+    return to_join.clip(0, 1e6)

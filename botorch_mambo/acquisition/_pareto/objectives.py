@@ -63,10 +63,6 @@ class Objectives:
     def units(self) -> np.ndarray:
         return np.array([dataset.unit for dataset in self.datasets])
 
-    @property
-    def are_noise_free(self) -> bool:
-        return all(dataset.noise_free.all() for dataset in self.datasets)
-
     @cached_property
     def _ceilings(self) -> np.ndarray:
         return np.array([dataset.ceiling for dataset in self.datasets])

@@ -4,7 +4,6 @@ All regions model all rows. The first climbs toward the middle of the front. Onc
 branch off from it toward the ends, and the gaps between them are filled.
 """
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -15,13 +14,14 @@ from torch import Generator, Tensor
 from botorch_mambo import _random
 from botorch_mambo.acquisition._dataset import Dataset
 from botorch_mambo.acquisition._domain import Domain
+from botorch_mambo.acquisition._optimum import OptimumSearch
 from botorch_mambo.acquisition._pareto import constants as c
 from botorch_mambo.acquisition._pareto.estimates import Estimates
 from botorch_mambo.acquisition._pareto.fill import fill
-from botorch_mambo.acquisition._pareto.objectives import Objectives, scalarise
+from botorch_mambo.acquisition._pareto.objectives import Objectives, Scale, scalarise
 from botorch_mambo.acquisition._region.region import TrustRegion
 from botorch_mambo.acquisition._region.state import State
-from botorch_mambo.acquisition._rule import CLOSING, GLOBAL, Assessment, Search
+from botorch_mambo.acquisition._rule import CLOSING, GLOBAL, Assessment, Rule
 from botorch_mambo.models._local import Metric
 from botorch_mambo.models._view import ModelView
 
@@ -35,7 +35,7 @@ def offsets_of(m: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class FrontSearch(Search):
+class FrontSearch(Rule[Objectives]):
     """
     Attributes:
         visited: The points that filled gaps.
@@ -49,35 +49,30 @@ class FrontSearch(Search):
     scales: np.ndarray = field(default_factory=lambda: np.zeros((0, 2, 0)))
 
     @classmethod
-    def from_one(cls, search: Search, objectives: Objectives) -> "FrontSearch":
-        credits = np.zeros(FIRST_REGION + len(offsets_of(len(objectives))))
-        scales = np.array([objectives.scale])
-        return cls(search.regions, search.explored, search.explored, credits, scales=scales)
+    def starting(cls, objectives: Objectives, *arguments: Any) -> Self:
+        """As a search for the middle of the front would."""
+        offsets = offsets_of(len(objectives))
+        one = OptimumSearch.starting(objectives.scalarised(offsets[0]), *arguments)
+        credits, scales = np.zeros(FIRST_REGION + len(offsets)), np.array([objectives.scale])
+        return cls(one.regions, one.explored, one.explored, credits, scales=scales)
 
-    def assessed_on(self, objectives: Objectives, domain: Domain) -> Assessment:
+    def assessed(self, objectives: Objectives, domain: Domain) -> Assessment:
         X, states = objectives.datasets[0].X, self.states
         due = [j for j, state in enumerate(states) if state.own_rows(X)[0].any()]
-        search: Any = self
+        search = self
         for j in due or [self.latest]:
             search, fit, ranking = search._observed(j, objectives, domain)
         before = replace(search.states[search.latest], seen=max(state.seen for state in states))
         return Assessment(search._credited(fit.dataset, ranking, before), fit, ranking)
 
     def _observed(self, j: int, objectives: Objectives, domain: Domain) -> Assessment:
-        region, offsets, scales = (
-            self.regions[j]._copy(),
-            offsets_of(len(objectives))[j],
-            self.scales.copy(),
-        )
-        state, dataset = region._state, objectives.scalarised(offsets)
+        region, offsets = self.regions[j]._copy(), offsets_of(len(objectives))[j]
+        dataset, here = objectives.scalarised(offsets), _values_at(region._state, objectives)
         # The scale follows the front. What that alone changes is no gain.
-        distances = state.metric.squared_norms(dataset.X - state.centre).cpu().numpy()
-        here = objectives.means[np.where(dataset.objective.counts > 0, distances, np.inf).argmin()]
-        was, now = (
-            scalarise((here - nadir) / extent, offsets)
-            for nadir, extent in (scales[j], objectives.scale)
+        was, scales = Scale(*self.scales[j]), self.scales.copy()
+        region._state.shift(
+            scalarise(objectives.scale(here), offsets) - scalarise(was(here), offsets)
         )
-        state.shift(float(now - was))
         scales[j] = objectives.scale
         # An older row that suits a new region by chance would undo what its parent has gained.
         is_newer = np.arange(len(dataset)) >= self.births[j]
@@ -87,19 +82,19 @@ class FrontSearch(Search):
         regions = (*self.regions[:j], region, *self.regions[j + 1 :])
         return Assessment(replace(self, regions=regions, scales=scales, latest=j), fit, ranking)
 
-    def branched(self, objectives: Objectives, domain: Domain, points_left: float) -> Self:
+    def _branched(self, objectives: Objectives, domain: Domain, points_left: float) -> Self:
         """With more regions, once those so far gain less than these would add, or time is short."""
         m, rows, states = len(objectives), len(objectives.datasets[0]), self.states
         count, most = len(states), len(offsets_of(m))
         least = c.SPREADING / count
         is_slow = all(state.age >= 2 * state.sweep and state.gain < least for state in states)
-        is_late = points_left < rows if count == 1 else False
+        is_late = count == 1 and points_left < rows
         if count == most or not (is_slow or is_late) or points_left < 8 * m or not states[0].age:
             return self
-        search: Any = self
+        search = self
+        places = objectives.scale(np.array([_values_at(state, objectives) for state in states]))
         for j in range(count, count + m):
-            values = [_value_at(state, objectives, offsets_of(m)[j]) for state in states]
-            parent = states[int(np.argmin(values))]
+            parent = states[int(scalarise(places, offsets_of(m)[j]).argmin())]
             child = parent.branch(_random.derive_seed(parent.seed, j))
             search = replace(
                 search,
@@ -112,25 +107,32 @@ class FrontSearch(Search):
         return search
 
     def earnings(self, dataset: Dataset, points_left: float) -> np.ndarray:
-        """The regions share 1, by their gains in a sweep as far as those matter to the front."""
+        """The regions share up to 1 by their gains in a sweep, and the gaps get what they leave."""
         earnings, states = np.zeros(len(self.credits)), self.states
         if points_left <= min(c.LAST_FILLING * len(dataset), 2 * c.MOST_POINTS) and len(states) > 1:
             return np.eye(len(earnings))[FILL]
-        gains = [c.RESOLUTION + max(s.gain, c.SPREADING * (s.age < s.sweep)) for s in states]
-        earnings[FIRST_REGION:][: len(states)] = gains / np.sum(gains)
-        earnings[FILL] = c.FILLING * (len(states) > 1) * (1 if points_left < np.inf else 3)
+        hidden = c.RESOLUTION / (20 if dataset.noise_free.all() else 1)  # Noise hides small gains.
+        gains = np.array([hidden + max(s.gain, c.SPREADING * (s.age < s.sweep)) for s in states])
+        earnings[FIRST_REGION:][: len(states)] = gains / max(gains.sum(), c.RESOLUTION * len(gains))
+        # Without a budget, the front may be wanted at any time.
+        filling = c.FILLING * (1 if points_left < np.inf else 3) + max(1 - earnings.sum(), 0)
+        earnings[FILL] = filling * (len(states) > 1)
         earnings[GLOBAL] = self.global_earnings * (points_left > CLOSING * len(dataset))
         return earnings
 
-    def probing_front(
+    def probing(
         self,
-        counts: np.ndarray,
-        estimates: Callable[[], Estimates],
+        objectives: Objectives,
+        q: int,
+        points_left: float,
         domain: Domain,
         generator: Generator,
-    ) -> tuple["FrontSearch", Tensor]:
+    ) -> tuple[Self, Tensor]:
         """The regions' points, and those that fill gaps. Centres come first among the latter."""
-        regions, counts = tuple(region._copy() for region in self.regions), counts.copy()
+        search = self._branched(objectives, domain, points_left)
+        middle = objectives.scalarised(np.zeros(len(objectives)))
+        search, counts = search.allotted(q, middle, points_left)
+        regions = tuple(region._copy() for region in search.regions)
         points, filled = [self.visited[:0]], self.visited
         if counts[FILL]:
             for region in regions:
@@ -138,38 +140,27 @@ class FrontSearch(Search):
                     points.append(region._propose(1, domain, generator, closing=True))
                     counts[FILL] -= 1
         if counts[FILL]:
-            points.append(fill(estimates(), int(counts[FILL]), filled, domain, generator))
+            estimates = Estimates.of(objectives, search.states)
+            points.append(fill(estimates, int(counts[FILL]), filled, domain, generator))
             filled = torch.cat([filled, points[-1]])[-8 * c.MOST_POINTS :]
             # Without a gap worth a call, only a better centre can help.
-            idlest = int(np.argmin([state.asked for state in self.states]))
+            idlest = int(np.argmin([state.asked for state in search.states]))
             counts[FIRST_REGION + idlest] += counts[FILL] - len(points[-1])
         for region, count in zip(regions, counts[FIRST_REGION:], strict=False):
             if count:
                 points.append(region._propose(int(count), domain, generator))
-        return replace(self, regions=regions, visited=filled), torch.cat(points)
+        return replace(search, regions=regions, visited=filled), torch.cat(points)
 
-    def considering_all(self, aggregate: ModelView, objectives: Objectives) -> Self:
-        """With each region in the aggregate's shape, if its own model agrees."""
-        regions, shape = (
-            [r._copy() for r in self.regions],
-            Metric.of_sensitivity(*aggregate.relevance()),
-        )
+    def considering(self, aggregate: ModelView, objectives: Objectives) -> Self:
+        regions = [region._copy() for region in self.regions]
+        shape = Metric.of_sensitivity(*aggregate.relevance())
         for region, offsets in zip(regions, offsets_of(len(objectives)), strict=False):
             region._consider(shape, objectives.scalarised(offsets))
         return replace(self, regions=tuple(regions))
 
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        own = {"latest": np.array([self.latest]), "births": self.births, "scales": self.scales}
-        return super().to_arrays() | own
 
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray], device: torch.device) -> Self:
-        own: dict[str, Any] = {name: arrays[name] for name in ("births", "scales")}
-        return replace(super().from_arrays(arrays, device), latest=int(arrays["latest"][0]), **own)
-
-
-def _value_at(state: State, objectives: Objectives, offsets: np.ndarray) -> float:
+def _values_at(state: State, objectives: Objectives) -> np.ndarray:
+    """The sample means of the row nearest to a region's centre."""
     dataset = objectives.datasets[0]
     distances = state.metric.squared_norms(dataset.X - state.centre).cpu().numpy()
-    row = np.where(dataset.objective.counts > 0, distances, np.inf).argmin()
-    return float(scalarise(objectives.scale(objectives.means[row]), offsets))
+    return objectives.means[np.where(dataset.objective.counts > 0, distances, np.inf).argmin()]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, SupportsFloat
 
 import torch
 from torch import Tensor
@@ -112,7 +112,7 @@ class State:
         state.hyperparameters = self.hyperparameters
         return state
 
-    def shift(self, change: float) -> None:
+    def shift(self, change: SupportsFloat) -> None:
         """The objective is now higher by this everywhere."""
         for name in ("level", "earlier", "first"):
             setattr(self, name, getattr(self, name) + float(change))

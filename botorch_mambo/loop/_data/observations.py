@@ -36,6 +36,10 @@ class Observations(NamedTuple):
     spread_out: np.ndarray
     objectives: Objectives | None = None
 
+    @property
+    def searched(self) -> Dataset | Objectives:
+        return self.dataset if self.objectives is None else self.objectives
+
 
 def observe(ledger: Ledger, config: Config, calls: int) -> Observations:
     """Of the first `calls` calls."""

@@ -3,6 +3,7 @@
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,12 +14,13 @@ from botorch_mambo._space.space import Space
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS
 from botorch_mambo.acquisition._domain import Domain
 from botorch_mambo.acquisition._global import LEADERS, GlobalSearch, unasked
+from botorch_mambo.acquisition._optimum import OptimumSearch
 from botorch_mambo.acquisition._pareto.estimates import Estimates
 from botorch_mambo.acquisition._pareto.search import FrontSearch
 from botorch_mambo.acquisition._ranking import Ranking, rank_by_sample_mean
 from botorch_mambo.acquisition._region.fit import LocalFit
 from botorch_mambo.acquisition._region.state import State
-from botorch_mambo.acquisition._rule import GLOBAL, Assessment, Search, entries_under
+from botorch_mambo.acquisition._rule import Rule, entries_under
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import CONFIRMATION, Ledger
 from botorch_mambo.loop._data.observations import Observations, observe
@@ -43,7 +45,7 @@ class View:
     seen: Observations
     ranking: Ranking
     fit: LocalFit | None = None
-    search: Search | None = None
+    search: Rule | None = None
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -78,7 +80,8 @@ class Searcher:
     def __init__(self, ledger: Ledger, config: Config) -> None:
         self._ledger, self._config = ledger, config
         self.surrogate = Surrogate(ledger, config)
-        self.search: Search | None = None
+        self._kind: Any = FrontSearch if config.goal.objectives else OptimumSearch
+        self.search: Rule | None = None
         self._seen: Observations | None = None
 
     def state(self) -> dict[str, np.ndarray] | None:
@@ -91,8 +94,7 @@ class Searcher:
         if fit := {k: each for k, each in arrays.items() if not k.startswith((_SEARCH, _RETIRED))}:
             self.surrogate.restore(fit)
         if search := entries_under(_SEARCH, arrays):
-            kind = FrontSearch if self._config.goal.objectives else Search
-            self.search = kind.from_arrays(search, self._config.space.like.device)
+            self.search = self._kind.from_arrays(search, self._config.space.like.device)
 
     def view(self, space: Space) -> View:
         """What the calls so far show, and the search after them. `space` may be pinned."""
@@ -105,10 +107,10 @@ class Searcher:
         search = self.search or self._starting(seen)
         domain = domain_of(ledger, space, search.centre)
         try:
-            search, fit, ranking = _assessed(search, seen, domain)
+            search, fit, ranking = search.assessed(seen.searched, domain)
         except NUMERICAL_FAILURES as error:
             fall_back(error, "The local search", "starting it afresh from the best point")
-            search, fit, ranking = _assessed(self._starting(seen), seen, domain)
+            search, fit, ranking = self._starting(seen).assessed(seen.searched, domain)
         return View(seen, self._refuted_last(seen, ranking), fit, search)
 
     def _refuted_last(self, seen: Observations, ranking: Ranking) -> Ranking:
@@ -126,15 +128,13 @@ class Searcher:
         ranking = replace(ranking, feasibility=ranking.feasibility * ~is_refuted)
         return ranking.at(is_refuted.argsort(kind="stable"))
 
-    def _starting(self, seen: Observations) -> Search:
+    def _starting(self, seen: Observations) -> Rule:
         ledger, config = self._ledger, self._config
         is_start = np.isin(seen.points, [ledger.number(x) for x in config.starts if x in ledger])
         domain = domain_of(ledger, config.space)
-        arguments = domain, config.seed, is_start, config.initial_step
-        if (objectives := seen.objectives) is None:
-            return Search.starting(seen.dataset, *arguments)
-        middle = objectives.scalarised(np.zeros(len(objectives)))
-        return FrontSearch.from_one(Search.starting(middle, *arguments), objectives)
+        return self._kind.starting(
+            seen.searched, domain, config.seed, is_start, config.initial_step
+        )
 
     def adopt(self, view: View) -> None:
         self.search = view.search
@@ -154,21 +154,15 @@ class Searcher:
     def _propose(
         self, view: View, space: Space, q: int, points_left: float, generator: Generator
     ) -> Tensor:
-        dataset, search = view.seen.dataset, self.search
+        data, search = view.seen.searched, self.search
         domain = domain_of(self._ledger, space, None if search is None else search.centre)
         pending = pending_points(self._ledger, space)
         if search is None:
             return self._explore(view, q, domain, pending, generator)
         earlier = self.surrogate.fit
-        if isinstance(search, FrontSearch) and (objectives := view.seen.objectives) is not None:
-            search = search.branched(objectives, domain, points_left)
-            search, counts = search.allotted(q, dataset, points_left)
-            search, chosen = search.probing_front(counts, lambda: view.estimates, domain, generator)
-        else:
-            search, counts = search.allotted(q, dataset, points_left)
-            search, chosen = search.probing(counts, dataset, domain, generator, points_left <= q)
+        search, chosen = search.probing(data, q, points_left, domain, generator)
         chosen = unasked(chosen, chosen[:0], len(chosen), domain, generator)
-        if count := int(counts[GLOBAL]):
+        if count := q - len(chosen):
             awaited = torch.cat([pending, chosen.to(pending)])
             points = self._explore(view, count, domain, awaited, generator).double()
             points = unasked(points, chosen, count, domain, generator)
@@ -176,10 +170,7 @@ class Searcher:
         elif search.has_probed and self.surrogate.is_outgrown():
             self.surrogate.refresh(view.seen)  # The regions too need to know what matters.
         if (fit := self.surrogate.fit) is not earlier and fit is not None:
-            if isinstance(search, FrontSearch):
-                search = search.considering_all(ModelView(fit.model), objectives)
-            else:
-                search = search.considering(ModelView(fit.model), dataset)
+            search = search.considering(ModelView(fit.model), data)
         self.search = search
         return chosen
 
@@ -208,9 +199,3 @@ class Searcher:
         is_seeded = config.acquisition not in _DETERMINISTIC
         with _random.seeded_globally(generator, like.device) if is_seeded else nullcontext():
             return search.propose(q, domain, pending, generator)
-
-
-def _assessed(search: Search, seen: Observations, domain: Domain) -> Assessment:
-    if isinstance(search, FrontSearch) and seen.objectives is not None:
-        return search.assessed_on(seen.objectives, domain)
-    return search.assessed(seen.dataset, domain)
