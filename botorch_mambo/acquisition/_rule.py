@@ -152,7 +152,8 @@ class Rule(ABC, Generic[Data]):
         values: dict[str, Any] = {
             k: v if v.ndim else v.item() for k, v in arrays.items() if "." not in k
         }
-        return cls(tuple(regions), **values | {k: tensors[k] for k in ("visited", "explored")})
+        values |= {name: tensors[name] for name in ("visited", "explored")}
+        return cls(tuple(regions), **values)
 
 
 def entries_under(prefix: str, entries: Mapping[str, Any]) -> dict[str, Any]:

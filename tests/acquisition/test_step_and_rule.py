@@ -11,10 +11,11 @@ from scipy.optimize import minimize
 
 from botorch_mambo.acquisition._dataset import Dataset, Output
 from botorch_mambo.acquisition._domain import Domain
+from botorch_mambo.acquisition._optimum import CHALLENGER, INCUMBENT, OptimumSearch
 from botorch_mambo.acquisition._region.fit import LocalFit
 from botorch_mambo.acquisition._region.probes import directions, probes
 from botorch_mambo.acquisition._region.step import _constrained, step
-from botorch_mambo.acquisition._rule import CHALLENGER, GLOBAL, INCUMBENT, Search
+from botorch_mambo.acquisition._rule import GLOBAL
 from botorch_mambo.models._local import Metric
 from tests.helpers import points
 
@@ -99,7 +100,7 @@ def test_the_noise_is_that_at_the_best_level(growth, tolerance):
 def started():
     X = points(30, 3)
     dataset = dataset_of(X, (X - 0.4).square().sum(1))
-    search = Search.starting(dataset, cube(3), 0, np.zeros(30, dtype=bool), None)
+    search = OptimumSearch.starting(dataset, cube(3), 0, np.zeros(30, dtype=bool), None)
     return search.assessed(dataset, cube(3)).search, dataset
 
 
