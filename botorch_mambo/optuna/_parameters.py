@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -49,13 +49,15 @@ def retired_among(names: Iterable[str], trials: Iterable[FrozenTrial]) -> set[st
     return retired
 
 
-def last_single_values(names: Iterable[str], trials: Sequence[FrozenTrial]) -> dict[str, Any]:
-    """Of the parameters whose ends were equal when they were last asked for."""
+def held_values(
+    names: Iterable[str], searched: Container[str], trials: Sequence[FrozenTrial]
+) -> dict[str, Any]:
+    """The last value of each parameter that is not `searched`, or whose ends were then equal."""
     users = {name: next((t for t in reversed(trials) if name in t.params), None) for name in names}
     return {
         name: trial.params[name]
         for name, trial in users.items()
-        if trial is not None and trial.distributions[name].single()
+        if trial is not None and (name not in searched or trial.distributions[name].single())
     }
 
 

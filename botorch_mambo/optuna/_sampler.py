@@ -26,7 +26,7 @@ from botorch_mambo.optuna._attributes import (
     proposal_for,
 )
 from botorch_mambo.optuna._parameters import (
-    last_single_values,
+    held_values,
     nearest_value,
     retired_among,
     search_space_of,
@@ -135,7 +135,7 @@ class MamBOSampler(BaseSampler):
             if all(space[name].single() for name in search_space.keys() & space.keys() - retired):
                 return {}
             reader = self._reader_for(study, space, retired, trials)
-            given = last_single_values(space, trials) | attributes.fixed_by_sampler()
+            given = held_values(space, search_space, trials) | attributes.fixed_by_sampler()
             pins = reader.pins_of(given | given_to(trial))
             loop, x = self._propose(attributes, trial, reader, trials, pins)
             found = {

@@ -56,9 +56,8 @@ class TrialReader:
             if frozen.number not in self._finished:
                 self._finished[frozen.number] = self._trial_of(frozen)
         found = {
-            str(each.number): self._finished.get(each.number) or self._trial_of(each)
-            for each in trials
-            if self._finished.get(each.number, True)
+            str(t.number): self._finished[t.number] if t.state.is_finished() else self._trial_of(t)
+            for t in trials
         }
         return {key: trial for key, trial in found.items() if trial is not None}
 
@@ -90,10 +89,11 @@ class TrialReader:
         return np.array(x, dtype=float) if np.isfinite(x).all() else None
 
     def pins_of(self, given: Mapping[str, Any]) -> np.ndarray:
-        """NaN for what is not given. A value outside its range pins the nearest one within."""
-        pins = np.full(len(self.space), np.nan)
-        for i, each in enumerate(self.problem.inputs):
-            if each.name in given and each.low < each.high:
-                at = np.clip(coordinate_of(given[each.name], self.space[each.name]), *each[1:3])
-                pins[i] = np.rint(at) if each.integer else at
-        return pins
+        """A point with NaN for the parameters that are not `given`."""
+        names = given.keys() - self.retired
+        return np.array(
+            [
+                coordinate_of(given[name], each) if name in names else np.nan
+                for name, each in self.space.items()
+            ]
+        )

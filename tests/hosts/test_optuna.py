@@ -148,6 +148,17 @@ def test_a_parameter_pinned_midway_leaves_the_others_to_the_search(how):
     assert min(trial.value for trial in study.trials[14:]) == pytest.approx(0.49, abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning", "ignore:Fixed param")
+def test_a_pin_outside_the_range_becomes_the_space():
+    study = new_study()
+    study.optimize(bowl, 7)
+    study.sampler = PartialFixedSampler({"b": 1.5}, sampler := study.sampler)
+    study.optimize(bowl, 4)
+    run = sampler._loop._run
+    assert run.space.contains(points(study)).tolist() == 7 * [False] + 4 * [True]
+    assert points(study)[-1].tolist() in run.ledger.matrix.tolist()
+
+
 def test_a_value_given_for_one_trial_keeps_the_search_and_is_planned_for():
     study = new_study()
     study.optimize(bowl, 8)

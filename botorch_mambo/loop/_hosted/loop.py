@@ -96,13 +96,14 @@ class HostedLoop:
 
         Args:
             count: The number of points.
-            pins: A point of the space with NaN for the inputs that are left to the search.
+            pins: NaN for the inputs that are left to the search. The others are held at the
+                nearest values that they may have.
 
         Raises:
             ExhaustedError: If no point is left that is not barred.
         """
-        if pins is not None and np.isnan(pins[self._run.space.box.free]).all():
-            pins = None
+        box = self._run.space.box
+        pins = None if pins is None or np.isnan(pins[box.free]).all() else box.rounded(pins)
         points: dict[Hashable, np.ndarray] = {}
         for number in range(count):
             slot = self._next_slot(points, count - number, pins)
