@@ -24,7 +24,6 @@ from benchmarks.trial import Trial
 STORED = RESULTS / "suite.csv"
 CHECKPOINTS = (50, 100, 200, 350, 500, 1000, 2000, 5000)
 VARIANTS: dict[str, Callable[[Trial], None]] = {
-    "mambo-serial": partial(mambo, slow=True),
     "mambo-32": partial(mambo, in_flight=32),
     "trust-region": trust_region,
     **ABLATIONS,

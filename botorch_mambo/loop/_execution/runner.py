@@ -88,7 +88,7 @@ class Runner:
             outcome = self.run.goal.read("objective", finished.returned)
         except LackingObjective as error:
             self.run.record(job.request, [(job.slot, error.kept)])
-            raise
+            raise ValueError(f"{error} The call is recorded as failed, with its values.") from None
         return self.run.record(job.request, [(job.slot, outcome)])[0]
 
     def finish(self, job: Job, finished: Finished) -> None:
