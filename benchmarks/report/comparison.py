@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import constrained, hosts
+from benchmarks.coverage import KINDS
 from benchmarks.methods.ablations import ABLATIONS
 from benchmarks.problems import DISCRETE, SET_ASIDE, SMALL, SUITE, TUNING
 from benchmarks.report.markdown import table
 from benchmarks.rivals import SMALL_RIVALS
 from benchmarks.scores import COLUMNS, OURS, SMALL_GROUPS, Scores
-from benchmarks.table import read_runs
+from benchmarks.table import read_cases, read_runs
 
 SHORT = 200
 
@@ -51,6 +52,14 @@ def _hosts(scores: Scores) -> str:
     return table(["Problem", "Method", "Trials", "Seeds", "Median regret", "Seconds a run"], rows)
 
 
+def _coverage(cases: dict[str, dict]) -> str:
+    rows = [
+        [kind, *(cases.get(f"{kind}-{how}", {}).get("covered") for how in ("budget", "open"))]
+        for kind in KINDS
+    ]
+    return table(["Noise", "With a budget", "Without"], rows)
+
+
 def tables(suite: Scores, results: Path) -> dict[str, str]:
     return {
         "summary": suite.summary(),
@@ -63,6 +72,7 @@ def tables(suite: Scores, results: Path) -> dict[str, str]:
         "in-flight": _variants(suite, ["mambo-32"]),
         "trust-region": _variants(suite, ["trust-region"]),
         "ablation": _variants(suite, ABLATIONS),
+        "coverage": _coverage(read_cases(results / "coverage.jsonl")),
         "constrained": _constrained(Scores(read_runs(results / "constrained.csv"))),
         "hosts": _hosts(Scores(read_runs(results / "hosts.csv"))),
     }
