@@ -20,16 +20,17 @@ def trust_region(trial: Trial) -> None:
         trial.recommend(region.center)
 
 
-def mambo(trial: Trial, in_flight: int = 1, **options: Any) -> None:
+def mambo(trial: Trial, slow: bool = False, in_flight: int = 1, **options: Any) -> None:
     """As `minimize` does, it asks when a worker is free and no call is waiting.
 
-    The calls `in_flight` return in random order.
+    With `slow`, it asks for no more points than are needed, as for calls that take long. The calls
+    `in_flight` return in random order.
     """
     loop = OpenLoop(**trial.declared_space(), seed=trial.seed, budget=trial.budget, **options)
     rng, waiting, running = np.random.default_rng([trial.seed, in_flight]), deque(), []
     while True:
         if (lacking := in_flight - len(running) - len(waiting)) > 0:
-            for request in loop.ask(max(lacking, loop.run.planner.batch_size(False))):
+            for request in loop.ask(max(lacking, loop.run.planner.batch_size(slow))):
                 waiting.extend([request] * request.replications)
         while waiting and len(running) < in_flight:
             running.append(waiting.popleft())
