@@ -192,18 +192,13 @@ def after_adding(function: str, device: str) -> dict:
         X = Sample.of(FUNCTIONS[function](), 20_000, device).X
         loop = MamBO(problem.bounds, seed=0, model_options=options)
         loop.add(X, problem(X)[:, None])
-        started, asked = clock(), []
-        while len(asked) < 96:
+        started, calls = clock(), 0
+        while calls < 96:
             for request in loop.ask(16):
-                asked += [request.x] * request.replications
+                calls += request.replications
                 loop.tell(request, problem(request.x.expand(request.replications, -1)))
-        regrets = problem.evaluate_true(torch.stack([*asked, loop.result().x]))
-        regrets -= problem.optimal_value
-        found[fit] = {
-            "seconds": clock() - started,
-            "first": float(regrets[:16].min()),
-            "answer": float(regrets[-1]),
-        }
+        regret = float(problem.evaluate_true(loop.result().x)) - problem.optimal_value
+        found[fit] = {"seconds": clock() - started, "regret": regret}
     return found
 
 

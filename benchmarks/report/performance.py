@@ -65,6 +65,15 @@ def _extrapolation(cases: dict[str, dict]) -> str:
     return table(["Function", "Seeds", "Among the rows", "Beyond them"], rows)
 
 
+def _added(cases: dict[str, dict]) -> str:
+    rows = [
+        [f, *(c[fit][key] for key in ("seconds", "regret") for fit in ("rough", "full"))]
+        for f in FUNCTIONS
+        if (c := cases.get(f"added-{f}"))
+    ]
+    return table(["Function", "Seconds, rough", "Full", "Regret, rough", "Full"], rows)
+
+
 def _threads(cases: dict[str, dict]) -> str:
     rows = [
         [name, c["idle-1"], c["idle-2"] / c["idle-1"], c["busy-2"] / c["busy-1"]]
@@ -124,14 +133,11 @@ def tables(results: Path) -> dict[str, str]:
     return {
         "speed": _speed(speed),
         "operations": _operations(speed),
-        "climb": table(
-            ["Seconds for", "Closed form", "Autograd"],
-            _pick(speed, {"climb": "4 points, 5 submodels, 220 rows"}, "closed form", "autograd"),
-        ),
         "first-ask": table(
             ["Rows added", "First step", "Later steps", "A cold fit"],
             _pick(speed, {"first-ask": "20,000"}, "first", "later", "cold fit"),
         ),
+        "added": _added(scale),
         "real": _real(scale),
         "extrapolation": _extrapolation(scale),
         "threads": _threads(load("threads")),

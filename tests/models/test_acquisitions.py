@@ -57,6 +57,7 @@ def test_acquisitions_find_the_top(model, make, q):
     assert hill(optimise(make(model), q)).max() > -0.08
 
 
+@pytest.mark.slow
 def test_knowledge_gradient_is_a_little_above_the_best_mean(model):
     function = acq.qKnowledgeGradient(model, num_fantasies=8)
     top = torch.tensor([0.3, 0.7, 0.5, 0.5]).double()
@@ -97,6 +98,7 @@ def test_sampling_around_the_best_sees_the_data(model):
 
 
 @pytest.mark.parametrize("options", [{"weighting": "uniform"}, {"preset": "paper"}])
+@pytest.mark.slow
 def test_path_moments_match_the_posterior(options):
     data = hill_data(12, noise=0.1)
     model = AggregatedEmbeddedGP(*data, input_transform=Normalize(4), seed=0, **options).fit()

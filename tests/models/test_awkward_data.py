@@ -17,6 +17,7 @@ presets = pytest.mark.parametrize("preset", ["adaptive", "paper"])
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1, 1e9), (1e12, 0)])
 @pytest.mark.parametrize("transform", [{}, {"outcome_transform": None}])
+@pytest.mark.slow
 def test_the_units_of_y_do_not_matter(scale, shift, transform):
     model = AggregatedEmbeddedGP(X, scale * Y + shift, scale**2 * YVAR, seed=0, **transform).fit()
     found, expected = model.posterior(T), fitted().posterior(T)
@@ -52,6 +53,7 @@ AWKWARD = {
 @presets
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.slow
 def test_awkward_data_gives_a_sound_model(case, dtype, preset):
     data = [None if tensor is None else tensor.to(dtype) for tensor in AWKWARD[case]]
     posterior = AggregatedEmbeddedGP(*data, seed=0, preset=preset).fit().posterior(data[0])

@@ -61,6 +61,7 @@ def test_refit_after_conditioning_uses_the_new_rows():
 
 @pytest.mark.parametrize("targets", [Y, TWO])
 @pytest.mark.parametrize("known_noise", [True, False])
+@pytest.mark.slow
 def test_fantasies_match_conditioning_one_at_a_time(targets, known_noise):
     Yvar = torch.full_like(targets, 1e-3) if known_noise else None
     model = AggregatedEmbeddedGP(X, targets, Yvar, seed=0).fit()
@@ -90,6 +91,7 @@ def test_conditioning_through_a_model_list():
 
 @pytest.mark.parametrize("targets", [Y, TWO])
 @pytest.mark.parametrize("tensor", [False, True])
+@pytest.mark.slow
 def test_observation_noise_adds_what_it_does_in_single_task_gp(targets, tensor):
     Yvar = 0.01 * points(*targets.shape)
     noise = points(3, targets.shape[1]) if tensor else True
@@ -138,6 +140,7 @@ def test_batch_cross_validation():
 @pytest.mark.parametrize("targets", [Y, TWO])
 @pytest.mark.parametrize("known_noise", [True, False])
 @pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.slow
 def test_exposed_shapes_are_single_task_gps(targets, known_noise, batch):
     data = [each[:8].expand(*batch, -1, -1) for each in (X, targets, 0 * targets + 0.01)]
 
@@ -188,6 +191,7 @@ def test_loo_cv_matches_a_model_without_each_row(targets, known_noise):
         assert_close(found.posterior.variance[row], expected.variance, rtol=1e-4, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_input_transforms():
     model = AggregatedEmbeddedGP(10**X, Y, YVAR, input_transform=Log10([0, 1, 2, 3]), seed=0).fit()
     assert_close(model.posterior(10**T).mean, fitted().posterior(T).mean, atol=1e-4, rtol=0)
@@ -198,6 +202,7 @@ def test_input_transforms():
     assert_close(perturbed, fitted().posterior((T[:, None] + shifts).flatten(0, 1)).mean)
 
 
+@pytest.mark.slow
 def test_outcome_transforms():
     logged = AggregatedEmbeddedGP(X, Y.exp(), outcome_transform=Log(), seed=0).fit()
     plain = (

@@ -32,6 +32,7 @@ def error(X, Y, **options):
         (0, torch.float64, {"preset": "paper", "embedding": "dense"}),
     ],
 )
+@pytest.mark.slow
 def test_copies_of_rows_do_no_harm(jitter, dtype, options):
     X, Y, _ = (each.to(dtype) for each in hill_data(40, 6, noise=0.15))
     copies = X.repeat(3, 1) + jitter * torch.randn(120, 6, dtype=dtype)

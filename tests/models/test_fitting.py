@@ -32,6 +32,7 @@ def test_fit_and_fit_gpytorch_mll_are_the_same():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_importance_finds_the_active_inputs(seed):
     problem, X = Branin(60, seed=seed), points(120, 60, seed=seed)
     model = AggregatedEmbeddedGP(X, problem(X)[:, None], seed=seed).fit()
@@ -48,6 +49,7 @@ def test_submodels_on_different_inputs_disagree():
     assert_close((importance, disagreement), (expected, expected))
 
 
+@pytest.mark.slow
 def test_low_rank_member_finds_a_rotated_plane():
     problem, X = Branin(20, rotate=True), points(300, 20)
     model = AggregatedEmbeddedGP(X, problem(X)[:, None], seed=0).fit()
@@ -112,6 +114,7 @@ def test_noise_is_inferred():
 
 
 @pytest.mark.parametrize("max_rows", [2000, 40])
+@pytest.mark.slow
 def test_warm_start_takes_far_fewer_factorisations(max_rows, monkeypatch):
     X, Y, Yvar = hill_data(70, 20)
     earlier = AggregatedEmbeddedGP(X[:65], Y[:65], Yvar[:65], seed=0, max_rows=max_rows).fit()
@@ -125,6 +128,7 @@ def test_warm_start_takes_far_fewer_factorisations(max_rows, monkeypatch):
     assert counts[1] < 0.75 * counts[0]
 
 
+@pytest.mark.slow
 def test_partitions():
     rows = [sub.rows for sub in fitted(preset="paper").submodels]
     assert len(rows) > 1 and torch.cat(rows).sort().values.tolist() == list(range(40))
@@ -208,6 +212,7 @@ class LargestTensor(TorchFunctionMode):
 
 
 @pytest.mark.parametrize("outputs", [1, 2])
+@pytest.mark.slow
 def test_many_variances_need_no_square_matrix(outputs):
     X, Y, _ = hill_data()
     model, T = AggregatedEmbeddedGP(X, Y.repeat(1, outputs)).fit(), points(10_000, 4)

@@ -46,6 +46,7 @@ def added_noise(model):
 
 
 @pytest.mark.parametrize("noise", [0, 0.05])
+@pytest.mark.slow
 def test_a_periodic_kernel_earns_the_weight_and_extrapolates(noise):
     inputs, beyond = points(40, 1), 1.5 + points(50, 1)
     values = torch.sin(8 * math.pi * inputs) + noise * torch.randn_like(inputs)
@@ -63,6 +64,7 @@ def test_a_wrong_kernel_earns_little():
     assert_close(model.posterior(T).mean, hill(T), atol=0.1, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_kernel_that_overfits_is_scored_on_rows_it_never_saw():
     inputs, values, others = points(30, 30), torch.randn(30, 1).double(), points(200, 30, seed=5)
     model = model_of(inputs, values, covar_module=ScaleKernel(RBFKernel(ard_num_dims=30))).fit()
@@ -104,6 +106,7 @@ def test_before_a_fit_a_model_given_everything_is_single_task_gp(assigned):
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"max_rows": 12}])
+@pytest.mark.slow
 def test_the_kernels_submodel_is_one_term_of_the_sum(options):
     given = {"covar_module": RBFKernel(active_dims=[0, 1]), "mean_module": LinearMean(3)}
     model = model_of(X, Y, YVAR, None, weighting="uniform", **given, **options).fit()
@@ -115,6 +118,7 @@ def test_the_kernels_submodel_is_one_term_of_the_sum(options):
     assert_close(moments(model, where), (sum(means) / 3, sum(covariances) / 9), atol=1e-7, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_model_with_a_kernel_does_all_that_others_do():
     model = model_of(covar_module=ScaleKernel(MaternKernel(ard_num_dims=3)), weighting="uniform")
     expected = moments(model.fit(), T)
@@ -131,6 +135,7 @@ def test_a_model_with_a_kernel_does_all_that_others_do():
 
 
 @pytest.mark.parametrize("earlier_kernel", [None, RBFKernel()])
+@pytest.mark.slow
 def test_warm_start_with_a_kernel(earlier_kernel):
     earlier = model_of(X[:20], Y[:20], covar_module=earlier_kernel).fit()
     model = model_of(covar_module=RBFKernel(ard_num_dims=3)).fit(warm_start=earlier)
@@ -138,7 +143,38 @@ def test_warm_start_with_a_kernel(earlier_kernel):
     assert_close(model.posterior(T).mean, hill(T), atol=0.15, rtol=0)
 
 
+def test_a_kernel_is_trained_on_a_limited_number_of_rows(monkeypatch):
+    sizes = []
+    monkeypatch.setattr(trainer, "_MOST_ROWS", 10)
+    monkeypatch.setattr(
+        trainer, "fit_gpytorch_mll", lambda mll, **_: sizes.append(len(mll.model.train_targets))
+    )
+    model_of(covar_module=RBFKernel()).fit()
+    assert set(sizes) == {10}
+
+
+def test_a_warm_start_leaves_the_values_of_given_modules():
+    earlier, mean = model_of(mean_module=ConstantMean()), ConstantMean().requires_grad_(False)
+    earlier.mean_module.constant = 3.0
+    assert model_of(mean_module=mean).fit(warm_start=earlier).mean_module.constant == 0
+
+
+def test_a_mean_and_a_likelihood_can_be_assigned():
+    def modules():
+        mean = ConstantMean()
+        mean.constant = 3.0
+        return {"mean_module": mean, "likelihood": FixedNoiseGaussianLikelihood(X[:, 0].clone())}
+
+    model = model_of()
+    model.posterior(T)
+    assert not hasattr(model, "mean_module")
+    for name, module in modules().items():
+        setattr(model, name, module)
+    assert_close(moments(model.fit(), T), moments(model_of(**modules()).fit(), T))
+
+
 @pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.slow
 def test_outputs_share_modules_or_have_their_own(batch):
     batch = torch.Size(batch)
     model = model_of(
@@ -159,6 +195,7 @@ def test_outputs_share_modules_or_have_their_own(batch):
         assert_close(alone.posterior(T).mean, joint.mean[:, [i]])
 
 
+@pytest.mark.slow
 def test_a_warp_is_learned_from_targets_on_any_scale():
     plain, raw = Warp(3, [0]), Warp(3, [0])
     for values, warp in ((Y, plain), (1e4 * Y + 1e6, raw)):
@@ -201,6 +238,7 @@ def test_a_fixed_mean_is_where_predictions_return_to():
     assert_close(model.posterior(T).mean, hill(T) + Plane()(T)[:, None], atol=0.1, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_linear_mean_is_learned_and_extrapolates():
     slope, mean = torch.tensor([[3.0], [-2.0], [0.0]]).double(), LinearMean(3)
     model = model_of(X, X @ slope + Y - hill(X), None, None, mean_module=mean).fit()

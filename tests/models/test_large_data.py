@@ -93,6 +93,7 @@ def test_intervals_hold_beyond_the_rows_and_stay_narrow_among_them(model):
     )
 
 
+@pytest.mark.slow
 def test_intervals_hold_in_a_hole_that_the_basis_is_too_coarse_to_see():
     def fine(X):
         return ripples(3 * X)
@@ -158,6 +159,7 @@ def test_neighbours_get_little_where_the_basis_is_enough():
     assert model._learned[0].hyperparameters[0].local_share == 0
 
 
+@pytest.mark.slow
 def test_a_rough_fit_has_two_submodels_and_no_neighbours(model):
     rough = on_ripples(num_submodels=3, weighting="uniform")
     ModelView(rough).fit_roughly(None)

@@ -106,6 +106,7 @@ def test_a_later_version_is_refused(make):
 @pytest.mark.parametrize(
     ("archive", "name"), [(key, name) for key, each in EXPECTED.items() for name in each["models"]]
 )
+@pytest.mark.slow
 def test_a_stored_pickle_predicts_what_it_did_and_goes_on(archive, name):
     model = pickle.loads((ARCHIVES[archive] / f"{name}.pickle").read_bytes())
     where, expected = X.new_tensor(EXPECTED[archive]["X"]), EXPECTED[archive]["models"][name]

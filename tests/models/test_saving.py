@@ -21,6 +21,7 @@ T = points(3, 4)
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}, {"max_rows": 16}])
 @pytest.mark.parametrize("Yvar", [YVAR, None])
+@pytest.mark.slow
 def test_state_dict_loads_into_another_seed(options, Yvar):
     def build(seed):
         return AggregatedEmbeddedGP(X, Y, Yvar, input_transform=Normalize(4), seed=seed, **options)

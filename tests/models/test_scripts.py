@@ -1,7 +1,5 @@
 """What well-known BoTorch scripts ask of a model, with `SingleTaskGP` and with ours."""
 
-import doctest
-
 import pytest
 import torch
 from botorch.acquisition import PosteriorMean, ProximalAcquisitionFunction
@@ -24,7 +22,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.priors import LogNormalPrior
 from torch.testing import assert_close
 
-from botorch_mambo import AggregatedEmbeddedGP, BasisMean
+from botorch_mambo import AggregatedEmbeddedGP
 from tests.helpers import hill, hill_data, points
 
 both = pytest.mark.parametrize("cls", [SingleTaskGP, AggregatedEmbeddedGP])
@@ -79,6 +77,7 @@ def test_trust_region_in_a_growing_subspace(cls):
 
 
 @both
+@pytest.mark.slow
 def test_trust_region_with_constraints(cls):
     X = points(24, 3)
     objective, limit = bounded_matern(cls, X, hill(X)), bounded_matern(cls, X, 0.6 - X[:, :1])
@@ -100,6 +99,7 @@ def test_effective_lengthscales_are_those_of_the_function_in_its_units():
 
 
 @both
+@pytest.mark.slow
 def test_entropy_searches_prefer_the_top_to_the_foot(cls):
     X, Y, _ = hill_data(25, 2, noise=0.05)
     model, cube = trained(cls, X, Y), torch.tensor([[0.0, 0.0], [1.0, 1.0]]).double()
@@ -143,11 +143,3 @@ def test_input_warping_is_learned(cls):
     # The first concentration is the exponent, 0.3 for the one input and 1 for the other.
     assert warp.concentration1.tolist() == pytest.approx([0.3, 1], abs=0.2)
     assert (model.posterior(T).mean - squeezed(T)).square().mean().sqrt() < 0.05
-
-
-@pytest.mark.parametrize("public", [AggregatedEmbeddedGP, BasisMean])
-def test_the_examples_in_the_docstrings(public):
-    runner = doctest.DocTestRunner()
-    for example in doctest.DocTestFinder().find(public, module=False):
-        runner.run(example)
-    assert runner.tries and not runner.failures

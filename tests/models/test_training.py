@@ -153,6 +153,7 @@ def with_closure(mll):
         with_closure,
     ],
 )
+@pytest.mark.slow
 def test_botorchs_optimisers_train_several_outputs(train):
     model, truth = (
         AggregatedEmbeddedGP(X, TWO, **FEW),
@@ -200,6 +201,7 @@ def frozen():
         frozen,
     ],
 )
+@pytest.mark.slow
 def test_the_likelihoods_rules_bind_every_submodel(likelihood):
     model = AggregatedEmbeddedGP(X, Y, likelihood=likelihood(), **FEW)
     descend(model, 50)
