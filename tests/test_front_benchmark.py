@@ -92,7 +92,7 @@ def two_bowls():
 
 
 @pytest.mark.parametrize(
-    ("method", "budget"), [("nsga2-20", 205), ("optuna", 100), ("qlognehvi", 18), ("weighted", 121)]
+    ("method", "budget"), [("nsga2-20", 205), ("optuna", 100), ("qlognehvi", 16), ("weighted", 121)]
 )
 @pytest.mark.slow
 def test_rivals_share_our_start_and_find_an_easy_front(method, budget, monkeypatch):
@@ -108,6 +108,15 @@ def test_rivals_share_our_start_and_find_an_easy_front(method, budget, monkeypat
         for values in (problem.truth(answer), problem.truth(starts), problem.best_values())
     )
     assert first < 0.5 * best < found
+
+
+@pytest.mark.slow
+def test_pareto_starts_where_the_rivals_do_and_its_means_are_read_in_order():
+    calls = Calls(two_bowls(), 30, seed=0)
+    X, reported = fronts.ours(calls)
+    assert torch.cdist(calls.starting_points(), calls.X[:12]).amin(1).max() < 1e-6
+    np.testing.assert_allclose(reported["means"], calls.problem.truth(X))
+    assert len(X) > 1 and not np.any(reported["sems"])
 
 
 def test_scores_ratios_and_coverage_of_known_answers():
