@@ -91,6 +91,9 @@ def confirmed_place(ledger: Ledger, view: View) -> int | None:
     was_untried = ledger.ordered_counts()[last.point] == last.replications
     if was_untried and excess > np.hypot(ranking.sems[place, 0], ranking.sems[0, 0]):
         return None
+    is_flaky = view.seen.dataset.is_flaky[ranking.rows]
+    if is_flaky[place] and not is_flaky[0]:
+        return None
     return place if ranking.feasibility[place] >= ranking.feasibility[0] / 2 else None
 
 
