@@ -24,6 +24,7 @@ def started(**options):
     return loop
 
 
+@pytest.mark.slow
 def test_added_data_replaces_the_design():
     (request, *_) = started().ask()
     assert bowl(request.x) < 0.05
@@ -32,7 +33,6 @@ def test_added_data_replaces_the_design():
 @pytest.mark.parametrize(
     "convert", [lambda a: a.tolist(), torch.tensor, pd.DataFrame, lambda a: list(torch.tensor(a))]
 )
-@pytest.mark.slow
 def test_kinds_of_table_give_the_same_run(convert):
     loop = MamBO(BOX, seed=0)
     loop.add(convert(X), convert(Y))
@@ -69,7 +69,6 @@ def test_results_come_late_out_of_order_and_in_part():
     assert [e.value for e in loop.result().history if e.request == first.id] == [2, 3, 4]
 
 
-@pytest.mark.slow
 def test_refused_input_changes_nothing():
     loop, twin = started(), started()
     request = loop.ask()[0]
@@ -114,7 +113,6 @@ def test_without_a_budget_the_mean_is_shrunk():
 
 
 @pytest.mark.parametrize("preset", ["adaptive", "paper"])
-@pytest.mark.slow
 def test_large_batches_are_diverse_and_respect_pending_points(preset):
     believed = []
 
@@ -190,7 +188,9 @@ def test_a_poor_first_model_warns_with_advice():
 @pytest.mark.slow
 def test_candidates_stay_in_bounds(ranges, q, preset):
     low, width = np.array(ranges).T
-    loop = MamBO(np.stack([low, low + width]), seed=0, preset=preset, initial_points=3)
+    loop = MamBO(
+        np.stack([low, low + width]), seed=0, preset=preset, initial_points=3, refit_every=50
+    )
     drive(loop, lambda x, seed: ((x - low) / width).sum(), asks=5, q=q)
     asked = np.array([e.x for e in loop.result().history])
     assert (asked >= low).all() and (asked <= low + width).all()

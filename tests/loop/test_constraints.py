@@ -65,7 +65,6 @@ def test_designs_and_snapped_points_are_feasible_and_varied(name):
 
 
 @given(st.integers(0, 1000), st.integers(1, 5), st.booleans())
-@pytest.mark.slow
 def test_snapping_finds_the_nearest_point(seed, rows, with_equality):
     rng = np.random.default_rng(seed)
     A, inside, wanted = rng.normal(size=(rows, 6)), rng.random(6), rng.random(6)
@@ -92,6 +91,29 @@ def test_a_curved_boundary_is_met_near_the_nearest_point_and_feasible_points_sta
     assert (snapped - unit / lengths.clamp(min=1)).norm(dim=1).max() < 0.03
 
 
+def test_a_boundary_without_slopes_is_approached_from_inside():
+    space = Space(read_box([(0, 1)]), NonlinearConstraint(lambda x: x[0] < 0.3, 1, 1))
+    found = space.from_unit(torch.tensor([[0.4], [0.9]]).double())
+    assert (found < 0.3).all() and (found > 0.2999).all()
+
+
+def test_whole_numbers_do_not_roam_for_a_constraint_without_slopes():
+    calls = []
+    few = NonlinearConstraint(lambda x: calls.append(x) or x[0] < 30, 1, 1)
+    space = Space(read_box([(0, 99)] * 2, [0, 1]), few)
+    space.feasible_set.require_a_point(hints=np.zeros((0, 2)))
+    calls.clear()
+    assert space.near(np.array([[80.0, 50.0]]))[0, 0] == 29 and len(calls) < 100
+
+
+def test_on_a_log_scale_the_nearest_point_changes_inputs_by_like_factors():
+    space = Space(read_box([(1e-3, 1e3)] * 2, log_scale=[0, 1]), LinearConstraint([1, 1], ub=100))
+    # The least sum of squared relative changes moves each input in proportion to its square.
+    np.testing.assert_allclose(
+        space.near(np.array([[100.0, 1.0]]))[0], [99.0001, 0.9999], rtol=1e-5
+    )
+
+
 def test_few_of_many_keeps_the_most_wanted():
     space = Space(*REGIONS["few of many"])
     unit = 0.4 * points(1, D)
@@ -100,7 +122,6 @@ def test_few_of_many_keeps_the_most_wanted():
 
 
 @pytest.mark.parametrize(("low", "others"), [(1, D - 1), (0, D)])
-@pytest.mark.slow
 def test_the_design_is_even_over_a_simplex(low, others):
     X = Space(read_box(CUBE), LinearConstraint(ONES, low, 1)).design(30, seed=0)
     assert stats.kstest(X.ravel(), stats.beta(1, others).cdf).statistic < 0.04

@@ -25,18 +25,33 @@ def raising_at(call, error):
     return objective
 
 
-@pytest.mark.parametrize("failure", [np.nan, np.inf, -np.inf, None])
+@pytest.fixture(scope="module")
+def unbroken():
+    return trace(run())
+
+
+def cliff(x, failure):
+    """The slope leads straight into the region that fails."""
+    return failure if x[0] > 0.6 else (x[1] - 0.5) ** 2 - x[0]
+
+
+def test_every_kind_of_failure_is_recorded_alike():
+    first, *others = (
+        trace(run(cliff, budget=8, initial_points=8, args=(each,)))
+        for each in (None, np.nan, np.inf, -np.inf)
+    )
+    assert others == [first] * 3 and "nan" in [value for *_, value in first]
+
+
 @pytest.mark.slow
-def test_failed_calls_count_and_steer_the_search_away(failure):
-    # The slope leads straight into the region that fails.
-    result = run(lambda x: failure if x[0] > 0.6 else (x[1] - 0.5) ** 2 - x[0], budget=60)
+def test_failed_calls_count_and_steer_the_search_away():
+    result = run(cliff, budget=60, args=(None,))
     late = [np.isnan(e.value) for e in result.history[-30:]]
     assert result.n_evaluations == 60 and any(np.isnan(e.value) for e in result.history)
     assert result.mean < -0.5 and np.mean(late) < 0.6
 
 
 @pytest.mark.parametrize("n", [300, 4100])
-@pytest.mark.slow
 def test_points_are_judged_by_their_nearest_searched(n):
     X, rng = points(n, 2), np.random.default_rng(0)
     failures = rng.binomial(2, 0.8 * X[:, 0].numpy())
@@ -69,6 +84,7 @@ def test_penalties_do_not_blind_the_model(preset):
     assert view.ranking.noises[0] * view.seen.dataset.unit**2 < 0.05
     for model in (result.model, result.local_model):
         assert (model.posterior(sound).mean[:, 0] - truth).abs().median() < 0.03
+        assert model.posterior(torch.tensor(X[lost])).mean.max() < 10
 
 
 @pytest.mark.slow
@@ -95,24 +111,21 @@ def test_what_counts_as_a_penalty(values, ceiling):
     assert ceiling_of(values, spread_out=np.arange(len(values)) < 10) == ceiling
 
 
-@pytest.mark.slow
-def test_an_exception_is_raised_with_the_data():
+def test_an_exception_is_raised_with_the_data(unbroken):
     with pytest.raises(KeyError, match="boom") as caught:
         run(raising_at(20, KeyError("boom")), catch=ValueError)
-    assert trace(caught.value.partial_result) == trace(run())[:19]
+    assert trace(caught.value.partial_result) == unbroken[:19]
 
 
-@pytest.mark.slow
 def test_a_named_exception_is_a_failed_call():
     result = run(raising_at(20, KeyError()), catch=(LookupError,))
     assert [i for i, e in enumerate(result.history) if np.isnan(e.value)] == [19]
 
 
-@pytest.mark.slow
-def test_ctrl_c_returns_everything():
+def test_ctrl_c_returns_everything(unbroken):
     with pytest.warns(BotorchWarning, match="Interrupted"):
         result = run(raising_at(20, KeyboardInterrupt()))
-    assert result.stop_reason == "interrupt" and trace(result) == trace(run())[:19]
+    assert result.stop_reason == "interrupt" and trace(result) == unbroken[:19]
 
 
 def test_all_failing_stops_early_and_says_so():
@@ -142,7 +155,6 @@ def test_a_failed_search_warns_and_the_run_goes_on():
         assert run(acquisition=broken).n_evaluations == 30
 
 
-@pytest.mark.slow
 def test_a_failed_local_search_warns_and_starts_afresh(monkeypatch):
     step, rounds = region.step, itertools.count()
     monkeypatch.setattr(region, "step", lambda *a: broken() if next(rounds) == 1 else step(*a))

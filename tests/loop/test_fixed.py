@@ -37,7 +37,6 @@ def test_every_request_has_the_values_given_and_the_budget_is_spent(preset):
     assert len(history) == 45 and {"initial", "search", "allocation"} <= {e.stage for e in history}
 
 
-@pytest.mark.slow
 def test_the_search_is_given_the_pins_and_optimises_the_rest(monkeypatch):
     step, snapped = region.step, []
 
@@ -56,7 +55,6 @@ def test_the_search_is_given_the_pins_and_optimises_the_rest(monkeypatch):
     np.testing.assert_allclose(result.x, [0.3, 0.7, 0.25], atol=0.15)
 
 
-@pytest.mark.slow
 def test_the_closing_calls_never_crown_a_point_for_agreeing():
     loop = MamBO(BOX, seed=0, budget=20)
     loop.add([[0.3, 0.7, 0.0], [0.9, 0.1, 1.0]], [[-1.0, -1.1, -0.9], [5, 5.1]])
@@ -67,7 +65,6 @@ def test_the_closing_calls_never_crown_a_point_for_agreeing():
     assert loop.result().n_evaluations == 25 and loop.result().x[2] == 0
 
 
-@pytest.mark.slow
 def test_a_pinned_space_moves_only_the_other_inputs_to_meet_constraints():
     constraints = [LinearConstraint(np.ones(4), 1.5, 1.5), NonlinearConstraint(np.max, 0, 0.6)]
     space = Space(read_box([(0, 1)] * 4, step={3: 0.1}), constraints)

@@ -51,7 +51,6 @@ def test_units_of_a_whole_run(unit, worth):
 
 
 @given(SEEDS, st.permutations(NAMES))
-@pytest.mark.slow
 def test_containers_and_orders_of_a_problem(seed, order):
     low, high, start = [0, 1, 2], [8, 16, 4], [2, 3, 2.5]
     pairs = list(zip(low, high, strict=True))
@@ -100,6 +99,7 @@ VALUE_FORMS = [
 
 @settings(max_examples=200)
 @given(SEEDS, st.sampled_from(POINT_FORMS), st.sampled_from(VALUE_FORMS), st.integers(0, 2))
+@pytest.mark.slow
 def test_containers_and_orders_of_earlier_data(seed, point_form, value_form, labelling):
     rng = np.random.default_rng(seed)
     labels = [range(6), rng.permutation(50)[:6], list("uvwxyz")][labelling]

@@ -65,7 +65,6 @@ def test_each_acquisition_finds_the_minimum_repeatably_and_leaves_global_state(a
         assert trace(run(budget=20, acquisition=acquisition)) == trace(result)
 
 
-@pytest.mark.slow
 def test_other_seeds_give_other_runs():
     assert trace(run(budget=8, seed=1)) != trace(run(budget=8, seed=2))
 
@@ -81,7 +80,8 @@ def test_maximize_mirrors_minimize():
 @pytest.mark.parametrize("allocation", ["ocba", "equal", None])
 @pytest.mark.slow
 def test_paper_meets_the_floor_and_returns_the_lowest_sample_mean(allocation):
-    result = run(budget=200, preset="paper", floor=0.5, replications=2, allocation=allocation)
+    options = {"allocation": allocation, "refit_every": 60, "model_options": ONE_GP}
+    result = run(budget=200, preset="paper", floor=0.5, replications=2, **options)
     by_point = result.history.to_frame().groupby("point").value
     assert by_point.ngroups > 20
     assert by_point.count().min() >= ceil(0.5 * log(by_point.ngroups) ** 2) > 2
@@ -102,7 +102,7 @@ def test_own_allocation_decides_the_replications():
         asked.append(budget)
         return budget * (np.arange(len(means)) == 0)
 
-    result = run(budget=90, preset="paper", allocation=first_only)
+    result = run(budget=90, preset="paper", allocation=first_only, refit_every=30)
     assert sum(asked) == sum(e.stage == "allocation" for e in result.history) > 0
 
 
@@ -125,14 +125,12 @@ def test_the_reported_mean_is_not_flattered():
     assert abs(means.mean()) < 0.35 and 0.5 < means.std() / sems.mean() < 1.7
 
 
-@pytest.mark.slow
 def test_equal_closing_values_do_not_claim_certainty():
     calls = itertools.count()
     result = run(lambda x, seed: noisy_bowl(x, seed) if next(calls) < 26 else 0.0)
     assert result.mean == 0 and 0.002 < result.sem < 0.02
 
 
-@pytest.mark.slow
 def test_values_whose_squares_overflow():
     assert bowl(run(lambda x, seed: 1e200 * noisy_bowl(x, seed)).x) < 0.02
 
@@ -151,7 +149,6 @@ def test_integer_log_scale_and_fixed_inputs():
     assert predicted == pytest.approx(objective([10, 1e-3]), abs=0.2)
 
 
-@pytest.mark.slow
 def test_a_small_integer_space_is_covered_then_replicated():
     result = run(lambda x: abs(x[0] - 2) + x[1], [(0, 3), (0, 1)], 30, integer=[0, 1])
     assert len({e.point for e in result.history}) == 8
@@ -168,7 +165,6 @@ def test_callback_and_time_limit_stop_the_run():
     assert result.n_evaluations <= 4 and result.stop_reason == "time_limit"
 
 
-@pytest.mark.slow
 def test_progress_bar_shows_the_best_value(capsys):
     run(progress=True)
     shown = capsys.readouterr().err
@@ -185,6 +181,11 @@ def test_result_prints_converts_and_pickles():
     corner = torch.tensor([[0.6, 0.4, 0.5]]).double()
     copied = pickle.loads(pickle.dumps(result))
     assert copied.model.posterior(corner).mean.item() == pytest.approx(0.18, abs=0.08)
+
+
+@pytest.fixture(scope="module")
+def short_run():
+    return trace(run(budget=14))
 
 
 def scribble(x, seed):
@@ -205,8 +206,8 @@ def scribble(x, seed):
     ],
 )
 @pytest.mark.slow
-def test_kinds_of_objective_give_the_same_run(objective):
-    assert trace(run(objective, budget=14)) == trace(run(budget=14))
+def test_kinds_of_objective_give_the_same_run(objective, short_run):
+    assert trace(run(objective, budget=14)) == short_run
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1, 1e9)])

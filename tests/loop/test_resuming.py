@@ -186,7 +186,6 @@ def test_loading_what_is_not_there(path):
         load_result(path)
 
 
-@pytest.mark.slow
 def test_loading_says_which_options_the_file_cannot_hold(path):
     options = {"weighting": lambda scores: scores.rows * 0.0 + 1, "embedding_dim": (1, 2)}
     run(budget=8, storage=path, model_options=options)
@@ -211,7 +210,6 @@ def test_a_table_that_grew_or_was_sorted_is_taken_once(path):
 
 
 @pytest.mark.parametrize("stop", [1, 7])
-@pytest.mark.slow
 def test_a_new_starting_point_is_evaluated_once_on_resume(path, stop):
     starts, calls = [[0.1] * 3, [0.2] * 3, [0.9] * 3], itertools.count(1)
     options = {"storage": path, "initial_points": 5}
@@ -232,7 +230,6 @@ def test_what_a_resume_cannot_honour_is_said(path):
         run(budget=8, storage=path, x0=[0.123] * 3)
 
 
-@pytest.mark.slow
 def test_other_search_options_take_effect_on_resume(path):
     with MamBO(BOX, storage=path, initial_points=3) as loop:
         drive(loop, asks=5)
@@ -241,7 +238,6 @@ def test_other_search_options_take_effect_on_resume(path):
         assert loop.ask()[0].replications >= 4
 
 
-@pytest.mark.slow
 def test_a_slow_objective_is_remembered_as_slow(path, monkeypatch):
     def is_slow():
         with OpenLoop(BOX, storage=path) as loop:
@@ -284,7 +280,6 @@ def test_format_2_becomes_3_with_its_rows_as_they_were(path):
         assert rows_of(path, table, 99) == rows_of(sample, table, 99)
 
 
-@pytest.mark.slow
 def test_an_older_run_opens_though_it_held_an_equality_loosely(path):
     area, X = NonlinearConstraint(np.prod, 1e-10, 1e-10), [[1e-5, 1e-5], [1e-6, 1e-6]]
     problem = {"bounds": [(1e-6, 3e-5)] * 2, "constraints": area}
@@ -311,7 +306,6 @@ class Policy:
 
 
 @pytest.mark.parametrize("make", [Policy, lambda k: lambda: k])
-@pytest.mark.slow
 def test_options_that_print_alike_resume_only_in_their_order(path, make):
     def bounds(*penalties):
         return {"policy": Choice(map(make, penalties)), "x": (0, 1)}

@@ -73,7 +73,6 @@ def test_steps_meet_constraints(constraint):
     assert space.feasible_set._approach(points(40, 12).numpy())[1].mean() > 0.9
 
 
-@pytest.mark.slow
 def test_a_run_finds_the_best_step_and_size():
     def cost(p):
         return (p["dose"] - 1.3) ** 2 + np.log2(p["batch"] / 128) ** 2

@@ -83,7 +83,6 @@ def test_other_models_resume_exactly_too(path, options):
     )
 
 
-@pytest.mark.slow
 def test_a_finished_run_spends_nothing_and_a_larger_budget_extends_it(path):
     first = run(storage=path)
     again = run(lambda x: pytest.fail("called"), storage=path)
@@ -111,6 +110,13 @@ def test_unanswered_requests_are_reissued_and_data_is_added_once(path):
         np.testing.assert_equal([e.value for e in loop.result().history], [5, 0, np.nan])
 
 
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """The bytes of a short run."""
+    run(budget=14, storage=(path := tmp_path_factory.mktemp("finished") / "run.db"))
+    return path.read_bytes()
+
+
 def assert_refused(path, message, **arguments):
     before = path.read_bytes()
     with pytest.raises(StorageError, match=message):
@@ -121,11 +127,10 @@ def assert_refused(path, message, **arguments):
 @pytest.mark.parametrize(
     "other", [{"bounds": [(0, 2)] * 3}, {"direction": "maximize"}, {"seed": 5}, {"integer": [0]}]
 )
-@pytest.mark.slow
-def test_another_problem_is_refused(path, other):
-    run(budget=8, storage=path)
+def test_another_problem_is_refused(path, finished, other):
+    path.write_bytes(finished)
     assert_refused(path, f"other `{next(iter(other))}`", **other)
-    assert run(budget=8, storage=path).n_evaluations == 8
+    assert run(budget=14, storage=path).n_evaluations == 14
 
 
 @pytest.mark.parametrize(
@@ -140,9 +145,8 @@ def test_another_problem_is_refused(path, other):
         ("DROP TABLE points", "damaged"),
     ],
 )
-@pytest.mark.slow
-def test_foreign_newer_and_edited_files_are_refused(path, statement, message):
-    run(budget=8, storage=path)
+def test_foreign_newer_and_edited_files_are_refused(path, finished, statement, message):
+    path.write_bytes(finished)
     with closing(sqlite3.connect(path, isolation_level=None)) as database:
         database.execute(statement)
     assert_refused(path, message)
@@ -157,10 +161,8 @@ def test_foreign_newer_and_edited_files_are_refused(path, statement, message):
         lambda data: b"\n",
     ],
 )
-@pytest.mark.slow
-def test_damaged_files_are_refused(path, damage):
-    run(budget=14, storage=path)
-    path.write_bytes(damage(path.read_bytes()))
+def test_damaged_files_are_refused(path, finished, damage):
+    path.write_bytes(damage(finished))
     assert_refused(path, "damaged")
 
 
@@ -202,7 +204,6 @@ def test_a_full_disk_loses_nothing(path):
     assert stored_calls(path) == 2004
 
 
-@pytest.mark.slow
 def test_format_1_sample_opens_whole_and_goes_on(path):
     shutil.copy(SAMPLES / "run_v1.db", path)
     with OpenLoop(BOX, storage=path) as loop:
@@ -313,7 +314,6 @@ def test_a_windows_path_becomes_a_uri_without_a_host(path, uri):
     assert uri_of(PureWindowsPath(path)) == uri
 
 
-@pytest.mark.slow
 def test_a_name_that_a_uri_must_escape(tmp_path):
     run(budget=6, storage=(path := tmp_path / "é 100%?#.db"))
     assert load_result(path).n_evaluations == 6
