@@ -14,7 +14,6 @@ from botorch_mambo import _random
 from botorch_mambo._lbfgs import lbfgs
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition
 from botorch_mambo.acquisition._domain import Domain, repeats
-from botorch_mambo.acquisition._region.geometry import effective_dimension
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._view import Marginals, ModelView
 
@@ -85,6 +84,12 @@ class GlobalSearch:
         raw[: count // 8] = _random.uniform(generator, raw, count // 8, raw.shape[1])
         raw = best_first(raw)
         return best_first(torch.cat([_climb(loss, raw[: 3 + q]), raw[: 8 + 4 * q]]))
+
+
+def effective_dimension(sensitivity: Tensor) -> float:
+    """The number of directions that matter, counting each by its share of the sensitivity."""
+    shares = (sensitivity + 1e-12) / (sensitivity + 1e-12).sum()
+    return 1 / float(shares.square().sum())
 
 
 def _candidates(leaders: Tensor, sensitivity: Tensor, count: int, generator: Generator) -> Tensor:

@@ -94,9 +94,3 @@ def matched(shape: Metric, present: Metric) -> Metric:
     shortest = torch.nn.functional.one_hot(shape.lengths.argmin(), len(shape.lengths)).double()
     direction = shortest if shape.axes is None else shape.axes @ shortest
     return shape.scaled(float(present.spread(direction).norm() / shape.lengths.min()))
-
-
-def effective_dimension(sensitivity: Tensor) -> float:
-    """The number of directions that matter, counting each by its share of the sensitivity."""
-    shares = (sensitivity + 1e-12) / (sensitivity + 1e-12).sum()
-    return 1 / float(shares.square().sum())

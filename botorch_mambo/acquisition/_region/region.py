@@ -318,11 +318,11 @@ class TrustRegion:
     def _consider(self, shape: Metric, dataset: Dataset) -> None:
         """Take another's view of which directions matter, if it predicts the rows far better."""
         state = self._state
-        dimensions = geometry.effective_dimension(shape.lengths**-2), state.metric.dimension
-        # Nothing is gained if both take most directions to matter, or proved without own probes.
-        if min(dimensions) > len(state.centre) / 2 or state.probed < c.RECENT:
-            return
         metric = geometry.matched(shape, state.metric)
+        # A region learns a mild shape better by itself, and without own probes nothing is proved.
+        is_mild = min(metric.dimension, state.metric.dimension) > len(state.centre) / 3
+        if is_mild or state.probed < c.RECENT:
+            return
         fits = [self._fit(dataset), LocalFit(dataset, state.centre, metric, None)]
         rows = np.intersect1d(fits[0].rows, fits[1].rows)
         ours, theirs = (fit.log_predictive(rows) for fit in fits)
