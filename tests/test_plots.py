@@ -189,6 +189,15 @@ def test_a_front_short_of_the_reference_is_drawn_with_no_hypervolume():
     assert not plots.plot_progress(result).lines[0].get_ydata().any()
 
 
+@pytest.mark.parametrize("name", ["front", "progress", "replications"])
+def test_a_run_whose_calls_all_failed_draws_no_points(name):
+    with pytest.raises(RuntimeError, match="all failed") as caught:
+        pareto(lambda x: None, [(0, 1)], 20, OBJECTIVES, progress=False)
+    ax = getattr(plots, f"plot_{name}")(caught.value.partial_result)
+    ax.figure.canvas.draw()
+    assert not any(len(dots.get_offsets()) for dots in ax.collections)
+
+
 @pytest.mark.parametrize("name", ["importance", "submodels", "cross_validation", "slice"])
 def test_plots_of_the_model_refuse_a_front(traded, name):
     with pytest.raises(TypeError, match="`ParetoResult` has none. Use `plot_front`"):

@@ -91,9 +91,10 @@ def plot_replications(result: Result | ParetoResult, ax: Any = None) -> Any:
         label = "rank of the sample mean"
     ax = axes_for(ax, title="Replications", xlabel=label, ylabel="calls")
     ax.scatter(ranks, counts, s=14, linewidths=0, rasterized=True, label="points")
-    chosen = np.array([any(_are_same(valid[i].x, x) for x in answers) for i in first])
+    chosen = np.array([any(_are_same(valid[i].x, x) for x in answers) for i in first], bool)
     ax.scatter(ranks[chosen], counts[chosen], color="C3", marker="*", s=120, label="result")
-    ax.set(xscale="log", ylim=(0, 1.25 * counts.max()))
+    ax.set(xlim=(0.8, 1.25 * ranks.max(initial=2)))
+    ax.set(xscale="log", ylim=(0, 1.25 * counts.max(initial=1)))
     ax.yaxis.get_major_locator().set_params(integer=True)
     ax.legend(loc="upper left")
     return ax
