@@ -80,6 +80,9 @@ def _is_grid(distribution: Any) -> bool:
 
 
 def input_of(name: str, distribution: Any) -> Input:
+    if distribution.single():
+        at = coordinate_of(middle_value(distribution), distribution)
+        return Input(name, at, at, pinned=True)
     if isinstance(distribution, CategoricalDistribution):
         return Input(name, 0, len(distribution.choices) - 1, unordered=True, listed=True)
     if _is_grid(distribution):

@@ -18,7 +18,7 @@ from botorch_mambo.optuna._parameters import coordinate_of, input_of, middle_val
 class TrialReader:
     """Remembers finished trials, which Optuna does not let change.
 
-    A `retired` parameter is an input fixed at 0, and at 1 in the trials that asked for it. What
+    A `retired` parameter is an input pinned at 0, and at 1 in the trials that asked for it. What
     they found may be out of reach, with whatever value the objective now gives it.
     """
 
@@ -39,7 +39,9 @@ class TrialReader:
         objectives = [(objective_name(i), each, None) for i, each in enumerate(directions)]
         return Problem(
             tuple(
-                Input(name, 0, 0) if name in self.retired else input_of(name, distribution)
+                Input(name, 0, 0, pinned=True)
+                if name in self.retired
+                else input_of(name, distribution)
                 for name, distribution in self.space.items()
             ),
             directions[0],

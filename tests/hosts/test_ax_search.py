@@ -273,4 +273,4 @@ def test_a_parameter_that_stays_fixed_leaves_the_others_to_the_search():
         advance(client, count, measure)
     found = [advance(client, 1, measure, a=90.0)[0] for _ in range(14)]
     assert {p["a"] for p in found} == {90} and set(generators(client)[14:]) == {"MamBO"}
-    assert min(abs(p["b"] + 0.2) for p in found) < 0.02
+    assert min(abs(p["b"] + 0.2) for p in found) < 0.005

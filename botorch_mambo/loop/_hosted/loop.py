@@ -5,7 +5,7 @@ as if they were its own, so a snapshot only saves that work.
 """
 
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 
 import numpy as np
 import torch
@@ -56,8 +56,9 @@ class HostedLoop:
         self._planned: list[Slot] = []  # not yet given out
         self._view: View | None = None
 
-    def follow(self, trials: Mapping[str, Trial]) -> None:
+    def follow(self, every_trial: Mapping[str, Trial]) -> None:
         """Catch up with the host. Proposals that it has not made into trials are withdrawn."""
+        trials = self.problem.on_slice(every_trial)
         if not all(trial.is_like(trials.get(key)) for key, trial in self._finished.items()):
             self._stored = self._pack()  # A ledger only grows, so a correction needs a new one.
         if self._stored is not None:
@@ -81,13 +82,14 @@ class HostedLoop:
             self._withdraw(self._proposed.pop())
         self._barred = {(trial.x + 0.0).tobytes() for trial in trials.values() if trial.barred}
         if is_afresh:
-            self._plan_nearest_to_best()
+            self._plan_nearest_to_best(every_trial.values())
 
-    def _plan_nearest_to_best(self) -> None:
+    def _plan_nearest_to_best(self, trials: Iterable[Trial]) -> None:
         """If the space has changed and shuts the best trial out, try the nearest point within."""
-        run, (points, values) = self._run, self._run.ledger.columns()
-        if run.ledger.has_values:
-            best = run.ledger.rows([points[np.nanargmin(values)]])
+        run = self._run
+        valued = [(t.x, t.outcome.value) for t in trials if t.outcome and np.isfinite(t.outcome[0])]
+        if valued:
+            best = min(valued, key=lambda pair: run.ledger.sign * pair[1])[0][None]
             if not run.space.contains(best)[0] and (x := run.space.near(best)[0]) not in run.ledger:
                 self._plan(run.place(Plan([Step(x, 1, SEARCH)])))
 

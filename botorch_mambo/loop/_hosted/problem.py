@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +20,11 @@ _STANDING_AFTER = 2
 
 
 class Input(NamedTuple):
-    """A `listed` input takes the positions of its options, from 0 to `high`.
-
-    A value that is not among them has a negative position.
+    """
+    Attributes:
+        listed: It takes the positions of its options, from 0 to `high`. A value that is not among
+            them has a negative position.
+        pinned: It was searched, and is now held at `low`.
     """
 
     name: str
@@ -33,6 +35,7 @@ class Input(NamedTuple):
     unordered: bool = False
     listed: bool = False
     step: float = 0.0
+    pinned: bool = False
 
 
 class Settings(NamedTuple):
@@ -80,7 +83,7 @@ class Problem(NamedTuple):
 
     def fingerprint(self, preset: str) -> int:
         """Stored snapshots hold it, so what later versions added counts only where it is used."""
-        inputs = [[*each[:6], *[each.step] * (each.step > 0)] for each in self.inputs]
+        inputs = [[*each[:6], *filter(None, (each.step, each.pinned))] for each in self.inputs]
         parts = [inputs, self.direction, self.linear, self.limits, *self.objectives]
         return zlib.crc32(json.dumps([parts, preset]).encode())
 
@@ -93,10 +96,15 @@ class Problem(NamedTuple):
         latest = [trial.x for trial in trials][-_STANDING_AFTER:]
         standing = np.all([x == pins for x in latest] or [np.zeros(len(pins))], axis=0)
         inputs = tuple(
-            Input(each.name, at, at) if stands else each
+            Input(each.name, at, at, pinned=True) if stands else each
             for each, at, stands in zip(self.inputs, pins.tolist(), standing, strict=True)
         )
         return self._replace(inputs=inputs) if any(i.low < i.high for i in inputs) else self
+
+    def on_slice(self, trials: Mapping[str, Trial]) -> Mapping[str, Trial]:
+        """Those that agree with the `pinned` inputs. Others would draw the search to their best."""
+        pins = [(i, each.low) for i, each in enumerate(self.inputs) if each.pinned]
+        return {key: t for key, t in trials.items() if all(t.x[i] == at for i, at in pins)}
 
     def _goal(self) -> Goal:
         limits = {name: (low, high) for name, low, high in self.limits}
