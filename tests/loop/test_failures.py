@@ -87,6 +87,20 @@ def test_penalties_do_not_blind_the_model(preset):
         assert model.posterior(torch.tensor(X[lost])).mean.max() < 10
 
 
+def test_the_size_of_a_penalty_beside_the_optimum_means_nothing_to_the_local_model():
+    X = points(16, 2)
+    values, lost = np.array([bowl(x) for x in X]), X[:, 0].numpy() > 0.6
+    means = [
+        OpenLoop(BOX[:2], seed=0, deterministic=True, data=(X, np.where(lost, penalty, values)))
+        .result()
+        .local_model.posterior(X)
+        .mean
+        for penalty in (1e6, 1e10)
+    ]
+    torch.testing.assert_close(*means)
+    assert lost.any() and means[0].max() < 10
+
+
 @pytest.mark.slow
 def test_a_run_keeps_away_from_penalties():
     result = run(lambda x, seed: 1e10 if x[2] > 0.7 else noisy_bowl(x, seed), budget=50)
