@@ -135,10 +135,12 @@ class Goal:
     def _lacking(self, name: str, returned: Any, kept: Outcome) -> "LackingObjective":
         given = returned if isinstance(returned, Mapping) else {}
         key = next(key for key in self.objectives if key not in given)
-        error = LackingObjective(
-            f"`{name}` gave {returned!r:.400}, which lacks {key!r}. Give a dict with the keys "
-            f"{[self.metric, *self.required]} of `objectives`; for a failed call, give `None`."
-        )
+        with np.printoptions(legacy="1.25"):
+            error = LackingObjective(
+                f"`{name}` gave {returned!r:.400} for a call, which lacks {key!r}. Name values "
+                f"by a dict or a table with the keys {[self.metric, *self.required]}; for a failed "
+                "call, give `None`."
+            )
         error.kept = kept
         return error
 

@@ -99,14 +99,15 @@ def test_three_objectives_reach_all_corners():
 def test_units_and_directions_change_no_point():
     def other(x, seed):
         values = noisy(x, seed)
-        return {"cost": -1024 * values["cost"], "gain": -values["gain"] / 64}
+        return {"cost": -1024 * values["cost"], "gain": -values["gain"] / 2**50}
 
     result, turned = (
         run(budget=30),
         run(other, budget=30, objectives={"cost": "maximize", "gain": "minimize"}),
     )
     assert np.allclose([e.x for e in result.history], [e.x for e in turned.history])
-    assert np.allclose(table(result) * [-1024, -1 / 64], table(turned))
+    assert np.allclose(table(result), table(turned) * [-1 / 1024, -(2**50)])
+    assert turned.hypervolume * 2**40 == pytest.approx(result.hypervolume)
 
 
 @pytest.mark.slow
@@ -169,6 +170,17 @@ def test_the_papers_preset_searches_globally_and_a_tensor_stays_one():
     result = run(bounds=bounds, budget=40, **options)
     assert len(result.front) > 1 and result.front[0].x.dtype == torch.float32
     assert np.abs(table(result) - truths(result)).max() < 0.08
+
+
+def test_a_short_run_reaches_out_along_the_front():
+    costs = truths(run(budget=40))[:, 0]
+    assert len(costs) >= 6 and np.ptp(costs) > 0.7
+
+
+def test_a_few_more_calls_do_not_shorten_the_front_of_earlier_data():
+    X = np.linspace([0, 0.7, 0.2], [1, 0.7, 0.2], 150)
+    result = run(budget=12, data=(X, [noisy(x, i) for i, x in enumerate(X)]))
+    assert len(result.front) > 15 and volume(truths(result)) > 0.9 * BEST
 
 
 def test_a_reference_out_of_reach_is_said_and_the_front_still_returned():

@@ -18,7 +18,9 @@ def non_dominated(Y: np.ndarray) -> np.ndarray:
 
 
 def inferred_reference(front: np.ndarray) -> np.ndarray:
-    return -infer_reference_point(torch.from_numpy(-front)).numpy()
+    sizes = np.abs(front).max(0)
+    units = np.where(sizes, sizes, 1)  # BoTorch's margin has a floor in absolute terms.
+    return -infer_reference_point(torch.from_numpy(-front / units)).numpy() * units
 
 
 def hypervolume(Y: np.ndarray, reference: np.ndarray) -> float:

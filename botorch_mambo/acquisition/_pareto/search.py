@@ -88,8 +88,8 @@ class FrontSearch(Rule[Objectives]):
         count, most = len(states), len(offsets_of(m))
         least = c.SPREADING / count
         is_slow = all(state.age >= 2 * state.sweep and state.gain < least for state in states)
-        is_late = count == 1 and points_left < rows
-        if count == most or not (is_slow or is_late) or points_left < 8 * m or not states[0].age:
+        is_late = count == 1 and points_left < rows and states[0].age > 0
+        if count == most or not (is_late or (is_slow and points_left >= 8 * m)):
             return self
         search = self
         places = objectives.scale(np.array([_values_at(state, objectives) for state in states]))

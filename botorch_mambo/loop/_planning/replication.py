@@ -48,8 +48,8 @@ def closing_calls(ledger: Ledger, config: Config, view: View) -> tuple[int, int]
         return 0, 0
     share = min(config.budget // 70, _MAX_CLOSING_CALLS)
     measuring = max(share, min(4, config.budget // 5))
-    if config.goal.objectives:  # Each point of the front takes one call or more.
-        measuring = min(max(measuring, config.budget // 9), 3 * MOST_POINTS + config.budget // 40)
+    if config.goal.objectives and not (measuring := _calls_for_front(ledger, config.budget)):
+        return 0, 0
     if ledger.count(CONFIRMATION):
         made = sum(ledger.orders[i].replications for i in confirmations(ledger))
         if made and ledger.remaining(config.budget) <= measuring - made:
@@ -59,6 +59,13 @@ def closing_calls(ledger: Ledger, config: Config, view: View) -> tuple[int, int]
         if config.budget < _GROWTH_BETWEEN_CLOSINGS * closed:
             return 0, 0
     return share * (config.allocation is not None), measuring
+
+
+def _calls_for_front(ledger: Ledger, budget: int) -> int:
+    """Each point takes one or more. None, if they would cut short a front that added data show."""
+    total = budget + ledger.count(ADDED)
+    wanted = min(max(total // 9, min(10, total // 4)), 3 * MOST_POINTS + total // 40)
+    return min(wanted, budget // 2) * (budget // 2 >= min(wanted, MOST_POINTS))
 
 
 def measuring_steps(
