@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+_STANDING = 6  # points in a row with the same pins
+
 
 class Tangents(NamedTuple):
     """Constraints near a point: `excess + normals @ offset` must be zero or less."""
@@ -36,6 +38,17 @@ class Domain:
     is_new: Callable[[Tensor], Tensor]
     tangents: Callable[[Tensor], Tangents] | None = None
     resolution: Tensor | float = 0.0
+
+    def within_reach(self, X: Tensor) -> Tensor:
+        """Which rows have the pinned values, if the newest few all do; else every row.
+
+        Pins that change with each ask are a context, about which all rows have their say.
+        """
+        everywhere = torch.ones_like(X[:, 0], dtype=torch.bool)
+        if not self.pinned.any() or len(X) < _STANDING:
+            return everywhere
+        agrees = torch.isclose(X, self.snap(X[-1:]))[:, self.pinned].all(1)
+        return agrees if agrees[-_STANDING:].all() else everywhere
 
     @property
     def least_deviations(self) -> Tensor:

@@ -53,7 +53,8 @@ class OptimumSearch(Rule[Dataset]):
 
     def assessed(self, dataset: Dataset, domain: Domain) -> Assessment:
         before, (incumbent, *others) = self.regions[0]._state, (r._copy() for r in self.regions)
-        fit, ranking = incumbent._observe(dataset, domain)
+        fit, whole = incumbent._observe(dataset, domain)
+        ranking = whole.among(domain.within_reach(dataset.X))
         search, best = self._credited(dataset, ranking, before), incumbent._state
         ended = [before.centre] * (best.age < before.age)
         for region in list(others):
@@ -69,7 +70,7 @@ class OptimumSearch(Rule[Dataset]):
                 incumbent = region if has_won else incumbent
         visited = torch.vstack([self.visited, *ended])
         return Assessment(
-            replace(search, regions=(incumbent, *others), visited=visited), fit, ranking
+            replace(search, regions=(incumbent, *others), visited=visited), fit, whole
         )
 
     def earnings(self, dataset: Dataset, points_left: float) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from scipy.special import ndtr
+from torch import Tensor
 
 from botorch_mambo.acquisition._dataset import Dataset
 from botorch_mambo.acquisition._region.constants import NEAR
@@ -47,6 +48,10 @@ class Ranking:
 
     def at(self, places: np.ndarray) -> "Ranking":
         return replace(self, **{name: getattr(self, name)[places] for name in _COLUMNS})
+
+    def among(self, rows: Tensor) -> "Ranking":
+        """Only the dataset's rows in this mask."""
+        return self.at(np.flatnonzero(to_array(rows)[self.rows]))
 
     def merged(self, other: "Ranking", chosen: np.ndarray) -> "Ranking":
         """With the entries of `other`, which has the same rows, where the mask `chosen` is set."""

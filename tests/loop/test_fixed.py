@@ -107,3 +107,16 @@ def test_bad_values_name_the_fix_and_ask_for_nothing(fixed, message):
     with pytest.raises(ValueError, match=message):
         loop.ask(fixed=fixed)
     assert not loop.pending
+
+
+@pytest.mark.slow
+def test_a_pin_that_stays_is_optimised_for_though_the_best_point_lies_elsewhere():
+    loop, best = MamBO([(0, 1)] * 4, seed=0), np.inf
+    for i in range(50):
+        for request in loop.ask(2, fixed={0: 0.9} if i >= 20 else None):
+            x = request.x - [0.3, 0.7, 0.6, 0.2]
+            value = x @ x + 0.5 * x[0] * x[1]
+            loop.tell(request, [value] * request.replications)
+            best = min(best, value) if i >= 20 else best
+    assert best == pytest.approx(0.6**2 - 0.15**2, abs=1e-5)
+    assert loop.result().x[0] == pytest.approx(0.3, abs=0.05)

@@ -237,7 +237,11 @@ class TrustRegion:
         state.convert(dataset.unit)
         known, arrived = state.seen, state.take(dataset.X)
         fit = self._fit(dataset, state.own if is_challenger else None)
-        state.hyperparameters, ranking = fit.hyperparameters, rank_by_model(fit)
+        state.hyperparameters, whole = fit.hyperparameters, rank_by_model(fit)
+        ranking = whole.among(domain.within_reach(dataset.X))
+        if 0 < len(ranking) < len(whole) and domain.within_reach(dataset.X[:known]).all():
+            self._restart(dataset.X[ranking.rows[0]], dataset)  # Pins have come to stay.
+            return fit, whole
         # The rows that the model speaks for. A better one elsewhere is another basin's.
         basin = ranking.at(np.flatnonzero(fit.distances[ranking.rows] < c.BASIN))
         if len(basin) and basin.rows[0] >= known and basin.rows[0] not in state.own:
@@ -247,7 +251,7 @@ class TrustRegion:
             self._advance(fit, basin, domain, arrived)
         if not is_challenger and len(ranking) and not ranking.near[0]:
             self._follow(fit, ranking)
-        return fit, ranking
+        return fit, whole
 
     def _advance(self, fit: LocalFit, basin: Ranking, domain: Domain, arrived: int) -> None:
         """Step, and then take the width and the shape that the fit calls for."""
@@ -303,10 +307,13 @@ class TrustRegion:
         is_stuck = state.progress < c.PAYING and not (ranking.feasibility[ranking.near] > 0.5).any()
         if state.age < min(state.sweep, c.CENTRE_EVERY) or ranking.feasibility[0] < 0.5:
             return
-        dataset, leader, widest = fit.dataset, fit.dataset.X[ranking.rows[0]], c.FIRST_WIDTH / 3
         if is_stuck or (is_lower and fit.distances[ranking.rows[0]] > c.BASIN):
-            metric = state.metric.scaled(widest / float(state.metric.lengths.min()))
-            state.move(leader, start.narrowed_to_data(metric, leader, dataset))
+            self._restart(fit.dataset.X[ranking.rows[0]], fit.dataset)
+
+    def _restart(self, centre: Tensor, dataset: Dataset) -> None:
+        metric = self._state.metric
+        metric = metric.scaled(c.FIRST_WIDTH / 3 / float(metric.lengths.min()))
+        self._state.move(centre, start.narrowed_to_data(metric, centre, dataset))
 
     def _set_metric(self, metric: Metric) -> None:
         state = self._state
