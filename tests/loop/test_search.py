@@ -89,12 +89,14 @@ def test_common_seeds_cancel_noise_without_flattering_the_answer():
     assert paired.sem > 0.2 and abs(paired.mean - height(paired.x)) < 3 * paired.sem
 
 
+@pytest.mark.slow
 def test_the_search_narrows_on_ripples_that_wide_probes_smooth_over():
     def rippled(x):
         return 10 * height(x) + 0.3 * (1 - np.cos(90 * x + 40 * np.roll(x, 1))).sum()
 
     # Smoothed, the ripples add 0.3 for each input.
-    assert run(rippled, [(0, 1)] * 8, 260).mean < 0.3 * 8 / 4
+    lows = [run(rippled, [(0, 1)] * 8, 260, seed=seed).mean for seed in range(3)]
+    assert np.median(lows) < 0.3 * 8 / 6 and max(lows) < 0.3 * 8 / 2
 
 
 def test_noise_is_not_taken_for_ripples():

@@ -56,7 +56,7 @@ def _most_informative(gp: LocalGP, X: Tensor, noise: float, misfit: float) -> fl
 
     That is GIBO's criterion (arXiv 2106.11899). It counts the higher terms that are still unknown.
     """
-    offsets, logs = X[1:] - X[0], torch.linspace(-1, 1, 9).to(X)
+    offsets, logs = X[1:] - X[0], torch.linspace(-1, 1, 9, dtype=X.dtype, device=X.device)
     radii = torch.cat([X.new_tensor([-0.05, 0.05]), logs.exp()])
     covariance, n = gp.joint((X[0] + radii[:, None, None] * offsets).flatten(0, 1))[1], len(offsets)
     with_slopes = (covariance[n : 2 * n] - covariance[:n])[:, 2 * n :].square().sum(0)
