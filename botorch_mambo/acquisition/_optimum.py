@@ -16,6 +16,7 @@ from botorch_mambo.acquisition._dataset import Dataset
 from botorch_mambo.acquisition._domain import Domain
 from botorch_mambo.acquisition._region import constants as c
 from botorch_mambo.acquisition._region import start
+from botorch_mambo.acquisition._region.fit import to_array
 from botorch_mambo.acquisition._region.region import TrustRegion
 from botorch_mambo.acquisition._region.state import State
 from botorch_mambo.acquisition._rule import CLOSING, GLOBAL, SLOW, Assessment, Rule
@@ -23,7 +24,9 @@ from botorch_mambo.models._local import Metric
 from botorch_mambo.models._view import ModelView
 
 INCUMBENT, CHALLENGER = 1, 2
-# Beside an incumbent that has proved itself, the `k`th challenger earns this over `k²`.
+# Noise can hide a steady gain, so the incumbent earns in full for this many sweeps, whatever shows.
+GRACE = 6.0
+# The `k`th challenger earns this over `k²`, or 1 over it beside an incumbent on a plateau.
 CHALLENGE = 0.3
 # The sweeps that a challenger needs to be worth starting, and within which it must catch up.
 CATCHING_UP = 4.0
@@ -79,12 +82,11 @@ class OptimumSearch(Rule[Dataset]):
         if points_left <= CLOSING * len(dataset):
             return np.eye(3)[INCUMBENT]
         earnings[GLOBAL] = self.global_earnings
-        record = _record(best, dataset)
-        earnings[INCUMBENT] = _earnings(best, dataset, record)
-        # A start that has led nowhere is worth no more than a new one.
-        fresh = 1 - record * (1 - CHALLENGE)
-        is_slow = best.age >= best.sweep and max(best.progress, record * earnings[INCUMBENT]) < SLOW
-        if others or (is_slow and points_left > 2 * best.sweep):
+        is_flat = _is_flat(best, dataset)
+        earnings[INCUMBENT] = _earnings(best, dataset, 0 if is_flat else GRACE)
+        is_spent = earnings[INCUMBENT] < 0.5 and best.progress < SLOW
+        if others or (is_spent and points_left > 2 * best.sweep):
+            fresh = 1 if is_flat else CHALLENGE
             earnings[CHALLENGER] = fresh / (self.challenges + (not others)) ** 2
         return earnings
 
@@ -132,22 +134,22 @@ class OptimumSearch(Rule[Dataset]):
         return replace(self, regions=regions, visited=visited, challenges=self.challenges + 1)
 
 
-def _record(region: State, dataset: Dataset) -> float:
-    """From 0 to 1: its gain in all beyond the noise, against a tenth of its lead over the start."""
-    gained = region.first - region.level - dataset.noises[0].variance ** 0.5 / 2
-    values = dataset.objective.means[dataset.objective.counts > 0][: c.RECENT]
-    lead = np.quantile(values, 0.25) - region.level if gained > 0 else 0
-    return float(min(1, gained / (c.PAYING * lead))) if lead > 0 else float(gained > 0)
+def _is_flat(region: State, dataset: Dataset) -> bool:
+    """Whether the quartiles of all its probes lie less than twice as far apart as the noise's."""
+    values = dataset.objective.means[to_array(region.own).astype(int)]
+    if (~np.isnan(values)).sum() <= c.LEAST_NEAR:
+        return False
+    lower, upper = np.nanquantile(values, [0.25, 0.75])
+    return bool(upper - lower <= 2.5 * dataset.noises[0].variance ** 0.5)
 
 
-def _earnings(region: State, dataset: Dataset, record: float) -> float:
-    """Its progress. Noise can hide that, so its record counts too."""
+def _earnings(region: State, dataset: Dataset, grace: float) -> float:
     if region.age < region.sweep:
         return 1.0
     if not region.progress and dataset.noise_free.all():
         return 0.0
     # Even with nothing but noise to average, the regret falls as one over the calls.
-    averaging = (c.CENTRE_EVERY + record * region.sweep) / max(region.asked, 1)
+    averaging = (c.CENTRE_EVERY + grace * region.sweep) / max(region.asked, 1)
     return min(1, max(region.progress, averaging))
 
 

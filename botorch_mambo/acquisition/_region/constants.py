@@ -49,6 +49,8 @@ PAYING = 0.1
 BASIN = 2 * LONGEST_STEP
 # Probes differ from the centre by at least this many deviations of the noise.
 SIGNAL_TO_NOISE = 2.0
+# Unless the centre moves further, their mean rises above it by at most this many.
+BEND_TO_NOISE = 4.0
 # Probes reach as far as the centre has lately moved, times this under noise, which they must
 # outweigh; and times the second at exact limits, whose margins grow with the probes' misfit.
 NOISY_REACH, LIMITED_REACH = 1.4, 0.6

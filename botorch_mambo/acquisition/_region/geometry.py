@@ -2,11 +2,12 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from botorch_mambo.acquisition._region import constants as c
-from botorch_mambo.acquisition._region.fit import LocalFit, OutputModel
+from botorch_mambo.acquisition._region.fit import LocalFit, OutputModel, to_array
 from botorch_mambo.models._local import LocalGP, Metric
 from botorch_mambo.models._local.gp import NUGGET, REMAINDER
 
@@ -24,7 +25,7 @@ def growth(fit: LocalFit, centre: Tensor, path: Tensor, offsets: Tensor, is_payi
     reach *= float(fit.metric.squared_norms(path)) ** 0.5
     wanted = math.log((reach if is_paying else min(reach, 1)) + 1e-300)
     if noisy:
-        X = torch.vstack([centre, centre + offsets, centre - offsets]).clamp(0, 1)
+        X = torch.vstack([centre, centre + offsets, centre - offsets])
         wanted = max(wanted, sum(_most_telling(fit, each, X) for each in noisy) / len(noisy))
     return wanted
 
@@ -37,18 +38,36 @@ def _most_telling(fit: LocalFit, model: OutputModel, X: Tensor) -> float:
     # Only what repeats confirm is noise, and the rest of the nugget shrinks with the probes.
     noise = min(nugget, max(2 * n.variance / unit if n.freedom else nugget for n, unit in pairs))
     # What noise cannot explain is in part a bias, which more probes do not average out.
-    typical, most = fit.typical(gp.noise), max(n.most / u for n, u in pairs)
+    typical, plausible = fit.typical(gp.noise), max(n.most / u for n, u in pairs)
     sweeps = (fit.distances < c.NEAR).sum() / fit.metric.dimension
-    bias = c.BIAS * sweeps * max(typical - known - most, float(gp.variances[REMAINDER]))
+    bias = c.BIAS * sweeps * max(typical - known - plausible, float(gp.variances[REMAINDER]))
     misfit = float(gp.misfit(1)) + nugget - noise + bias
     best = math.log((known + noise) / misfit + 1e-300) / 4
     if not (X[0] != X).any():
         return best
-    best = min(best, _most_informative(gp, X, known + noise, misfit))
+    inside, kink = X.clamp(0, 1), _kink(fit, gp)
+    best = min(best, _most_informative(gp, inside, known + noise, misfit))
     # Narrowing cannot mend a misfit of discrete inputs or of a cliff, so it stops at the noise.
-    means = gp.mean(X)
-    signal = float((means[1:] - means[0]).square().mean()) + 1e-300
-    return max(best, min(math.log(c.SIGNAL_TO_NOISE**2 * (known + noise) / signal + 1e-300) / 4, 1))
+    # A bend that is far above the noise biases the slope, by more than few rows can reveal.
+    changes, bends = (means[1:] - means[0] + kink for means in map(gp.mean, (inside, X)))
+    least, most = (
+        math.log(ratio**2 * (known + noise) / (float(square) + 1e-300) + 1e-300) / 4
+        for ratio, square in (
+            (c.SIGNAL_TO_NOISE, changes.square().mean()),
+            (c.BEND_TO_NOISE, bends.mean(0).square().mean()),
+        )
+    )
+    return max(min(best, most), min(least, 1))
+
+
+def _kink(fit: LocalFit, gp: LocalGP) -> float:
+    """How much further the newest probes lie above the centre than a smooth model can show."""
+    distances, residuals = fit.distances[fit.rows], to_array(gp.noise * gp.alpha[:, 0])
+    central = residuals[distances < 0.5][-c.LEAST_NEAR :]
+    probed = residuals[(distances > 0.7) & (distances < 1.5)][-c.RECENT :]
+    if len(central) < 2 or len(probed) < 4:
+        return 0.0
+    return max(float(np.median(probed) - central.mean()), 0.0)
 
 
 def _most_informative(gp: LocalGP, X: Tensor, noise: float, misfit: float) -> float:

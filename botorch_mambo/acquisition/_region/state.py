@@ -29,7 +29,7 @@ class State:
         anchor: Where the centre was about a sweep ago.
         pending: Its own points whose values have not arrived.
         own: The rows of those that have.
-        level, earlier, first: The objective at its best point: now, a sweep ago, and at first.
+        level, earlier: The objective at its best point, now and a sweep ago.
         gain: How much that falls in a sweep.
         progress: 1 while it moves a radius in a sweep, and gains as much as its values vary.
         streak: The logarithm by which the width has changed since it was last about right.
@@ -50,7 +50,6 @@ class State:
     unit: float = 1.0
     level: float = math.inf
     earlier: float = math.inf
-    first: float = math.inf
     gain: float = 0.0
     progress: float = 1.0
     streak: float = 0.0
@@ -92,7 +91,6 @@ class State:
             change = earlier - level  # Under limits, a rise can be the price of feasibility.
             self.gain = max(change, -change * bool(fit.dataset.limited)) / shown
             self.level, self.earlier = level, earlier - sweeps * change
-            self.first = level if self.first == math.inf else self.first
         progress = min(1, float(fit.metric.squared_norms(path)), self.gain / fit.warp.unit)
         fading = math.exp(-arrived / max(c.RECENT, self.asked / 2))
         self.progress = max(progress, self.progress * fading)
@@ -114,13 +112,12 @@ class State:
 
     def shift(self, change: SupportsFloat) -> None:
         """The objective is now higher by this everywhere."""
-        for name in ("level", "earlier", "first"):
-            setattr(self, name, getattr(self, name) + float(change))
+        self.level, self.earlier = self.level + float(change), self.earlier + float(change)
 
     def convert(self, unit: float) -> None:
         """To the dataset's new unit of the objective."""
         factor, self.unit = self.unit / unit, unit
-        for name in ("level", "earlier", "first", "gain"):
+        for name in ("level", "earlier", "gain"):
             setattr(self, name, getattr(self, name) * factor)
         if self.hyperparameters is not None:
             logs = self.hyperparameters.log_variances.clone()
