@@ -131,6 +131,20 @@ def test_a_region_earns_by_its_progress_and_a_spent_one_is_challenged(started):
     assert not spent[INCUMBENT] and spent[CHALLENGER] and spent[GLOBAL]
 
 
+@pytest.mark.parametrize(("spread", "is_challenged"), [(1.0, False), (0.0, True)])
+def test_noise_may_hide_progress_for_some_sweeps_but_not_on_a_plateau(
+    started, spread, is_challenged
+):
+    X, rows = points(20, 3), np.arange(40) % 20
+    values = spread * X[rows, 0] + 0.01 * points(40, seed=2)
+    dataset = replace(
+        dataset_of(X, X[:, 0]), outputs=[Output.of(rows, values.numpy())], deterministic=False
+    )
+    search = with_incumbent(started[0], progress=0.01, age=36, asked=36, own=torch.arange(20))
+    earnings = search.earnings(dataset, 500)
+    assert (earnings[CHALLENGER], earnings[INCUMBENT] < 1) == (is_challenged, is_challenged)
+
+
 def test_points_are_shared_in_proportion_to_earnings_until_the_last_few(started):
     (search, dataset), total = started, 0
     earnings = search.earnings(dataset, np.inf)

@@ -123,13 +123,13 @@ def test_large_batches_are_diverse_and_respect_pending_points(preset):
     loop = started(preset=preset, initial_points=14, acquisition=acquisition, model_options=ONE_GP)
     first = np.array([r.x for r in loop.ask(64)[:64]])
     believed.clear()
-    second = np.array([r.x for r in loop.ask(64)[:64]])
+    second = np.array([r.x for r in loop.ask(128)[:128]])  # enough for a global round
     assert first.shape == (64, 3) and pdist(first).min() > 0 and cdist(first, second).min() > 0
     assert np.median(pdist(first[:, :2])) > 0.05
     assert np.median([bowl(x) for x in first]) < np.median([bowl(x) for x in X])
     # Each model that the global search goes by has a value at every pending point.
     assert believed and all(cdist(first, rows).min(1).max() < 1e-9 for rows in believed)
-    assert (cdist(second, believed[-1]).min(1) < 1e-9).sum() >= 32
+    assert (cdist(second, believed[-1]).min(1) < 1e-9).sum() >= 64
 
 
 def test_a_pending_point_pushes_the_next_one_away():

@@ -91,7 +91,7 @@ def test_a_region_takes_its_shape_from_an_aggregate_that_knows_what_matters():
 
 def test_closing_calls_that_show_a_point_to_fail_often_lead_to_another():
     failing = np.linspace(0.8, 1, 8)[:, None]
-    loop = OpenLoop([(0, 1)], seed=0, budget=20, data=([[0.9], *failing], [-1] + [None] * 8))
+    loop = OpenLoop([(0, 1)], seed=1, budget=20, data=([[0.9], *failing], [-1] + [None] * 8))
     while requests := loop.ask():
         for request in requests:
             (x,), noise = request.x, np.random.default_rng(request.id).normal(0, 0.01, 9)
