@@ -17,7 +17,7 @@ def growth(fit: LocalFit, centre: Tensor, path: Tensor, offsets: Tensor, is_payi
 
     Probes should reach as far as the centre has lately moved, since it will next go about as far,
     but moves that gain nothing do not widen them.
-    Under noise they should be wider still, as long as that tells more about the slope.
+    Under noise they should be wider still, as long as that tells more about each output's slope.
     `offsets` are those of typical probes, in the continuous inputs.
     """
     noisy = [model for model in fit.models if not fit.dataset.noise_free[model.outputs].all()]
@@ -26,7 +26,7 @@ def growth(fit: LocalFit, centre: Tensor, path: Tensor, offsets: Tensor, is_payi
     wanted = math.log((reach if is_paying else min(reach, 1)) + 1e-300)
     if noisy:
         X = torch.vstack([centre, centre + offsets, centre - offsets])
-        wanted = max(wanted, sum(_most_telling(fit, each, X) for each in noisy) / len(noisy))
+        wanted = max(wanted, min(_most_telling(fit, each, X) for each in noisy))
     return wanted
 
 
