@@ -47,17 +47,17 @@ def _most_telling(fit: LocalFit, model: OutputModel, X: Tensor) -> float:
         return best
     inside, kink = X.clamp(0, 1), _kink(fit, gp)
     best = min(best, _most_informative(gp, inside, known + noise, misfit))
-    # Narrowing cannot mend a misfit of discrete inputs or of a cliff, so it stops at the noise.
-    # A bend that is far above the noise biases the slope, by more than few rows can reveal.
     changes, bends = (means[1:] - means[0] + kink for means in map(gp.mean, (inside, X)))
-    least, most = (
-        math.log(ratio**2 * (known + noise) / (float(square) + 1e-300) + 1e-300) / 4
-        for ratio, square in (
-            (c.SIGNAL_TO_NOISE, changes.square().mean()),
-            (c.BEND_TO_NOISE, bends.mean(0).square().mean()),
-        )
-    )
+    # Narrowing cannot mend a misfit of discrete inputs or of a cliff, so it stops at the noise.
+    least = _reaching(c.SIGNAL_TO_NOISE, changes.square().mean(), known + noise)
+    # A bend that is far above the noise biases the slope, by more than few rows can reveal.
+    most = _reaching(c.BEND_TO_NOISE, bends.mean(0).square().mean(), known + noise)
     return max(min(best, most), min(least, 1))
+
+
+def _reaching(deviations: float, square: Tensor, noise: float) -> float:
+    """The log of the radius at which a quadratic change reaches these deviations of the noise."""
+    return math.log(deviations**2 * noise / (float(square) + 1e-300) + 1e-300) / 4
 
 
 def _kink(fit: LocalFit, gp: LocalGP) -> float:
