@@ -1,6 +1,6 @@
 """One run of one method: counts its calls, times it and scores its recommendations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -26,6 +26,7 @@ class Trial:
     ) -> None:
         self.dim, self.active_dim, self.noise_sd = problem.dim, problem.active_dim, problem.noise_sd
         self.levels, self.categorical = problem.levels, problem.categorical
+        self.limits = problem.limits
         self._checkpoints = sorted({*checkpoints, budget})
         self.budget, self.seed = budget, seed
         self.bounds = torch.tensor([[0.0], [1.0]], dtype=torch.double, device=device).repeat(
@@ -65,14 +66,21 @@ class Trial:
         return ((x + 0.5) / counts).where(counts > 0, x)
 
     def observe(self, x: Tensor, replications: int = 1) -> Tensor:
-        if replications > self.remaining:
+        return x.new_tensor([self._call(self._problem.observe, x) for _ in range(replications)])
+
+    def measure(self, x: Tensor) -> dict[str, float]:
+        """One call's `cost` and limited metrics, for a method that takes `limits`."""
+        return self._call(self._problem.measure, x)
+
+    def _call(self, function: Callable[[Tensor], Any], x: Tensor) -> Any:
+        if not self.remaining:
             raise RuntimeError("The method overspent its budget.")
         started = clock()
-        values = [self._problem.observe(x.detach().cpu()) for _ in range(replications)]
-        self.calls += replications
+        outcome = function(x.detach().cpu())
+        self.calls += 1
         self._points.add(hash(tuple(x.tolist())))
         self._started += clock() - started
-        return x.new_tensor(values)
+        return outcome
 
     def recommend(self, x: Tensor, only_last: bool = False) -> None:
         """Answer the checkpoints that the calls so far have reached."""

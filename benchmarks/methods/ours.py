@@ -26,6 +26,9 @@ def mambo(trial: Trial, slow: bool = False, in_flight: int = 1, **options: Any) 
     With `slow`, it asks for no more points than are needed, as for calls that take long. The calls
     `in_flight` return in random order.
     """
+    observe = trial.observe
+    if trial.limits:
+        observe, options = trial.measure, options | {"metric": "cost", "limits": trial.limits}
     loop = OpenLoop(**trial.declared_space(), seed=trial.seed, budget=trial.budget, **options)
     rng, waiting, running = np.random.default_rng([trial.seed, in_flight]), deque(), []
     while True:
@@ -37,7 +40,7 @@ def mambo(trial: Trial, slow: bool = False, in_flight: int = 1, **options: Any) 
         if not running:
             return
         request = running.pop(rng.integers(len(running)))
-        loop.tell(request, trial.observe(trial.in_cube(request.x)))
+        loop.tell(request, observe(trial.in_cube(request.x)))
         if trial.checkpoint_due:
             result = loop.result()
             trial.recommend(trial.in_cube(result.x))

@@ -25,6 +25,9 @@ class Problem:
     categorical: Sequence[int] = ()  # the discrete inputs whose levels have no order
     noise_sd: float = 0.0  # of added normal noise, for the rivals that ask for it
     simulate: Callable[[Tensor, int], float] | None = None  # one call on a given stream
+    limits: Mapping[str, tuple[None, float]] = field(default_factory=dict)
+    # Under `limits`, one call's `cost` and limited metrics. `observe` prices the limits instead.
+    measure: Callable[[Tensor], dict[str, float]] | None = None
 
 
 def simulated(dim: int, simulate: Callable[[Tensor, int], float], seed: int, n: int) -> Problem:
