@@ -50,6 +50,29 @@ def botorch_loop(trial: Trial) -> None:
     gp_loop(trial, 1, fit, X=starting_points(trial))
 
 
+def optuna_tpe(trial: Trial) -> None:
+    """It is told which inputs are whole numbers and which are unordered."""
+    import optuna
+    from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
+
+    space = {str(i): FloatDistribution(0, 1) for i in range(trial.dim)}
+    for i, count in trial.levels.items():
+        space[str(i)] = IntDistribution(0, count - 1)
+        if i in trial.categorical:
+            space[str(i)] = CategoricalDistribution(range(count))
+    record = Record(trial)
+    study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=trial.seed))
+    for x, value in zip(record.X.tolist(), record.y.tolist(), strict=True):
+        levels = {str(i): min(int(x[i] * n), n - 1) for i, n in trial.levels.items()}
+        params = dict(zip(space, x, strict=True)) | levels
+        study.add_trial(optuna.trial.create_trial(params=params, distributions=space, value=value))
+    while trial.remaining:
+        asked = study.ask(space)
+        x = trial.in_cube({name: asked.params[name] for name in space})
+        study.tell(asked, float(record.evaluate(x[None])))
+    trial.recommend(record.lowest)
+
+
 def optuna_gp(trial: Trial) -> None:
     from optuna.trial import create_trial
 

@@ -90,7 +90,9 @@ def with_noise(
     return Case(f"{kind}, noise {noise}", dim, budget, draw, regret, 0.0, **fields)
 
 
-def simulated(kind: str, dim: int, budget: int, draw: Simulator, checks: int, **fields: Any) -> Case:
+def simulated(
+    kind: str, dim: int, budget: int, draw: Simulator, checks: int, **fields: Any
+) -> Case:
     """The truth is the mean over `checks` streams that no optimiser sees."""
 
     def truth(x: np.ndarray) -> float:

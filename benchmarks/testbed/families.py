@@ -27,6 +27,8 @@ FAMILIES = {
 GROUPS = {
     "all": list(FAMILIES),
     "applied": ["simulation", "operations", "learning", "tables"],
+    "simulators": ["simulation", "operations"],
+    "models": ["learning", "tables"],
     "formulas": ["small", "dense", "embedded", "cutest"],
     "discrete": ["discrete"],
     "limited": ["limited"],

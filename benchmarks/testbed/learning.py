@@ -79,7 +79,9 @@ def _network(data: Data, x: np.ndarray, stream: int) -> float:
         hidden = np.maximum(inputs @ W[0], 0)
         error = softmax(hidden @ W[1], 1) - Y[rows] * (1 - smoothing) - smoothing / Y.shape[1]
         error /= _BATCH
-        for i, gradient in enumerate([inputs.T @ (error @ W[1].T * (hidden > 0)), hidden.T @ error]):
+        for i, gradient in enumerate(
+            [inputs.T @ (error @ W[1].T * (hidden > 0)), hidden.T @ error]
+        ):
             velocities[i] = momentum * velocities[i] + gradient + decays[i] * W[i]
             W[i] = W[i] - rates[i] * (1 - slowing * step / _STEPS) * velocities[i]
     chances = np.nan_to_num((softmax(np.maximum(test_X @ W[0], 0) @ W[1], 1) * test_Y).sum(1))

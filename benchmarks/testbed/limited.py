@@ -34,7 +34,9 @@ def _deadlines(rng: Generator) -> Limited:
     def draw(x: np.ndarray, stream: int) -> list[float]:
         means = 0.05 + 5 * x
         (responses,) = replicate(model, stream, arc_means=tuple(means))
-        times = dict(zip(responses["topo_order"], responses["longest_path_to_all_nodes"], strict=True))
+        times = dict(
+            zip(responses["topo_order"], responses["longest_path_to_all_nodes"], strict=True)
+        )
         late = [times[node] for node in watched] - deadlines
         return [responses["longest_path_length"] + costs @ (1 / means), *late]
 

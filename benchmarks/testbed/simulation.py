@@ -20,7 +20,9 @@ class Model(NamedTuple):
     levels: Sequence[int] = ()
 
 
-def with_budget(makers: Sequence[Callable[[Generator], Model]], number: int, rng: Generator) -> Case:
+def with_budget(
+    makers: Sequence[Callable[[Generator], Model]], number: int, rng: Generator
+) -> Case:
     model = makers[number % len(makers)](rng)
     budget = int(np.clip(pick(rng, 12, 25) * model.dim, 100, 500))
     return simulated(model.kind, model.dim, budget, model.draw, model.checks, levels=model.levels)
