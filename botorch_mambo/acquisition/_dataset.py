@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_mambo.acquisition._settings import DEFAULTS, SearchSettings
+
 BORROWED_FREEDOM = 6  # A few values of a point's own count for little beside the noise around it.
 _SEM_FREEDOM = 8  # A given sem counts as this many repeats.
 _SELF_SUFFICIENT = 10  # the repeats from which a point's own variance is used
@@ -150,6 +152,7 @@ class Dataset:
         unit: Of the objective. Only the first few values change it.
         ceiling: Higher values of the objective are penalties.
         deterministic: The user has said that there is no noise.
+        settings: Those of the search that reads these data.
     """
 
     X: Tensor
@@ -162,6 +165,7 @@ class Dataset:
     unit: float = 1.0
     ceiling: float = np.inf
     deterministic: bool = False
+    settings: SearchSettings = DEFAULTS
 
     def __len__(self) -> int:
         return len(self.X)

@@ -1,13 +1,13 @@
 """Where the search may go."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_STANDING = 6  # points in a row with the same pins
+_PERSISTENT = 6  # Pins count as persistent once this many points in a row have them.
 
 
 class Tangents(NamedTuple):
@@ -40,15 +40,27 @@ class Domain:
     resolution: Tensor | float = 0.0
 
     def within_reach(self, X: Tensor) -> Tensor:
-        """Which rows have the pinned values, if the newest few all do; else every row.
+        """Which rows have the pinned values, if the pins are persistent; otherwise every row."""
+        agrees = self._agrees(X)
+        return agrees if self._are_persistent(agrees) else torch.ones_like(agrees)
 
-        Pins that change with each ask are a context, about which all rows have their say.
-        """
-        everywhere = torch.ones_like(X[:, 0], dtype=torch.bool)
-        if not self.pinned.any() or len(X) < _STANDING:
-            return everywhere
-        agrees = torch.isclose(X, self.snap(X[-1:]))[:, self.pinned].all(1)
-        return agrees if agrees[-_STANDING:].all() else everywhere
+    def with_repeats(self) -> "Domain":
+        """The same domain, in which known points may be proposed too."""
+        return replace(self, is_new=lambda X: torch.ones_like(X[:, 0], dtype=torch.bool))
+
+    def is_context(self, X: Tensor) -> bool:
+        """Whether some inputs are pinned, at values that the latest rows did not all have."""
+        is_partly_pinned = bool(self.pinned.any() and not self.pinned.all())
+        return is_partly_pinned and not self._agrees(X[-_PERSISTENT:]).all()
+
+    def _agrees(self, X: Tensor) -> Tensor:
+        if not self.pinned.any():
+            return torch.ones_like(X[:, 0], dtype=torch.bool)
+        return torch.isclose(X, self.snap(X[-1:]))[:, self.pinned].all(1)
+
+    @staticmethod
+    def _are_persistent(agrees: Tensor) -> bool:
+        return len(agrees) >= _PERSISTENT and bool(agrees[-_PERSISTENT:].all())
 
     @property
     def least_deviations(self) -> Tensor:

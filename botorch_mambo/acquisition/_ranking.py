@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from botorch_mambo.acquisition._dataset import Dataset
-from botorch_mambo.acquisition._region.constants import NEAR
+from botorch_mambo.acquisition._region import NEAR
 from botorch_mambo.acquisition._region.fit import LocalFit, to_array
 
 SELECTION = 1.5  # A model's error is larger at the point that the model chose.
@@ -160,3 +160,14 @@ def _estimates(fit: LocalFit, places: np.ndarray) -> tuple[np.ndarray, np.ndarra
             ) * rough
             sems.append(np.sqrt(error) / warp.slope(means[-1]))
     return np.stack(means, 1), np.stack(sems, 1)
+
+
+def estimates_at(fit: LocalFit, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Each output's mean and standard error at a point that has no values of its own."""
+    means, sems = [], []
+    for gp, _, warps in fit.models:
+        mean, variance = (to_array(each[0]) for each in gp.marginals(x[None]))
+        for warp, warped, scale in zip(warps, mean, to_array(gp.error_scales), strict=True):
+            means.append(warp.invert(warped))
+            sems.append(SELECTION * scale * variance**0.5 / warp.slope(means[-1]))
+    return np.array(means), np.array(sems)

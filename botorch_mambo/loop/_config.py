@@ -18,6 +18,7 @@ from botorch_mambo._readers.placement import read_initial_step, read_starts
 from botorch_mambo._space.space import Space
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition
 from botorch_mambo.acquisition._allocation import ALLOCATIONS, Allocation
+from botorch_mambo.acquisition._settings import DEFAULTS, SearchSettings
 from botorch_mambo.loop._presets import PRESETS
 from botorch_mambo.models import AggregatedEmbeddedGP
 
@@ -42,6 +43,7 @@ class Config:
         starts: The points of `x0`, `n x d`.
         initial_step: How far to look from the first start, for each column of the unit cube: a
             width of at most 1, or NaN where none was given. `None` without the option.
+        settings: Those of the search. Only a benchmark changes them, and they are not stored.
         design_size: The number of initial points, the `starts` among them.
         changeable: The options that may differ when a run is resumed, as they were given.
     """
@@ -67,6 +69,7 @@ class Config:
         initial_step: Any = None,
         initial_points: int | None = None,
         common_seeds: bool = False,
+        settings: SearchSettings = DEFAULTS,
         **changeable: Any,
     ) -> None:
         check_choice("direction", direction, SIGNS)
@@ -74,6 +77,7 @@ class Config:
         if seed is not None:
             check_count("seed", seed, 0)
         self.space, self.goal, self.direction, self.preset = space, goal, direction, PRESETS[preset]
+        self.settings = settings
         self.has_own_seed = seed is not None
         self.seed = secrets.randbits(32) if seed is None else int(seed)
         self.common_seeds = read_flag("common_seeds", common_seeds)

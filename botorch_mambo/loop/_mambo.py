@@ -18,6 +18,7 @@ from botorch_mambo._readers.told import read_told
 from botorch_mambo._versioned import State, Versioned
 from botorch_mambo.acquisition._acquisitions import Acquisition
 from botorch_mambo.acquisition._allocation import Allocation
+from botorch_mambo.acquisition._settings import DEFAULTS, SearchSettings
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._pickling import run_from, run_state
 from botorch_mambo.loop._results.result import Result
@@ -97,6 +98,8 @@ class MamBO(Versioned):
         12
     """
 
+    _search_settings = DEFAULTS
+
     @suggests_keywords
     def __init__(
         self,
@@ -131,7 +134,7 @@ class MamBO(Versioned):
     ) -> None:
         options = dict(locals())
         del options["self"], options["storage"], options["data"]
-        config = Config.read(**options)
+        config = Config.read(**options, settings=self._search_settings)
         file = None if storage is None else Storage(resolve(storage))
         try:
             self._run = Run(config, file, None if file is None else file.read())
@@ -238,8 +241,12 @@ class MamBO(Versioned):
         slots = range(ledger.orders[request.id].replications)
         return set(request.seeds) <= {ledger.seed_of(request.id, slot) for slot in slots}
 
-    def result(self) -> Result:
+    def result(self, *, fixed: Mapping[Any, Any] | None = None) -> Result:
         """Report on the run so far, without changing it.
+
+        Args:
+            fixed: Values of some inputs, as in `ask`. The result is then the best point that has
+                them. If no call was made there, its `mean` and `sem` are a model's prediction.
 
         Returns:
             The best point, the estimate of its mean, and the history. With `objectives`, a
@@ -247,8 +254,16 @@ class MamBO(Versioned):
 
         Raises:
             RuntimeError: If no point inside the space has a value yet.
+            ValueError: If `fixed` is wrong as it would be for `ask`, or comes with `objectives`.
+
+        Example:
+            >>> loop = MamBO({"heat": (0, 1), "humidity": (0, 1)}, seed=0)
+            >>> grid = [[i / 4, j / 4] for i in range(5) for j in range(5)]
+            >>> loop.add(grid, [(heat - humidity) ** 2 for heat, humidity in grid])
+            >>> round(loop.result(fixed={"humidity": 0.4}).x["heat"], 1)
+            0.4
         """
-        return self._run.result()
+        return self._run.result(read_pins(fixed, self._run.space.box))
 
     def close(self) -> None:
         """Write anything outstanding and release the storage file. `result` still works."""
@@ -276,7 +291,14 @@ class MamBO(Versioned):
 
 
 class OpenLoop(MamBO):
-    """A loop that shows its run, for the package's own drivers."""
+    """A loop that shows its run, for the package's own drivers and benchmarks."""
+
+    def __init__(
+        self, *arguments: Any, settings: SearchSettings = DEFAULTS, **options: Any
+    ) -> None:
+        self._search_settings = settings
+        super().__init__(*arguments, **options)
+        del self._search_settings  # A pickle must name no private class.
 
     @property
     def run(self) -> Run:

@@ -129,9 +129,9 @@ class Run:
         """Enter a plan's requests, and store them together with the state that it left."""
         ledger = self.ledger
         placed: list[int] = []
-        for x, replications, stage, stream in plan.steps:
+        for x, replications, stage, stream, strategy in plan.steps:
             stream = None if stream is None else int(stream)
-            order = Order(ledger.number(x), int(replications), stage, *plan.best, stream)
+            order = Order(ledger.number(x), int(replications), stage, *plan.best, stream, strategy)
             placed.append(ledger.place(order))
         if self.storage is not None and plan.state is not None:
             self.storage.set_state(plan.state)
@@ -170,10 +170,14 @@ class Run:
         self.save()
         return calls
 
-    def result(self) -> Any:
-        """A `Result`, or for several objectives a `ParetoResult`."""
+    def result(self, pins: np.ndarray | None = None) -> Any:
+        """A `Result`, or for several objectives a `ParetoResult`. `pins` are as in `ask`."""
+        if pins is not None and self.goal.objectives:
+            raise ValueError("`fixed` has no one best point under `objectives`; leave it out.")
         with torch.no_grad():
-            return (report_front if self.goal.objectives else report)(self.planner)
+            if self.goal.objectives:
+                return report_front(self.planner)
+            return report(self.planner, None if pins is None else self._pinned(pins))
 
     def close(self) -> None:
         if self.storage is not None and not self.storage.closed:

@@ -6,7 +6,7 @@ import torch
 from botorch.acquisition import LogExpectedImprovement
 
 from botorch_mambo import AggregatedEmbeddedGP, MamBO
-from botorch_mambo.acquisition import _global
+from botorch_mambo.acquisition import _maximiser
 from botorch_mambo.models._view import ModelView
 from tests.helpers import hill_data, points
 
@@ -18,7 +18,7 @@ def test_log_ei_in_closed_form_is_botorchs(deviations):
     model, T = AggregatedEmbeddedGP(X, Y, YVAR, None, seed=0), points(5, 4)
     at_first = model.posterior(T[:1])
     best_f = (at_first.mean + deviations * at_first.variance.sqrt()).detach().squeeze()
-    value, gradient = _global._log_ei_loss(ModelView(model).closed_form(), float(best_f), T)
+    value, gradient = _maximiser._log_ei_loss(ModelView(model).closed_form(), float(best_f), T)
     expected = -LogExpectedImprovement(model, best_f)(T.requires_grad_()[:, None]).sum()
     assert value == pytest.approx(expected.item(), rel=1e-9, abs=1e-7)
     np.testing.assert_allclose(gradient, torch.autograd.grad(expected, T)[0], rtol=1e-6)
@@ -31,8 +31,8 @@ def test_the_default_search_climbs_in_closed_form_to_autograds_points(monkeypatc
         return [request.x for request in loop.ask(16)]
 
     with monkeypatch.context() as patch:
-        patch.setattr(_global, "_loss_by_autograd", lambda *_: pytest.fail("used autograd"))
+        patch.setattr(_maximiser, "_loss_by_autograd", lambda *_: pytest.fail("used autograd"))
         quick = asked()
-    monkeypatch.setattr(_global, "_log_ei_loss", lambda *_: pytest.fail("used the closed form"))
+    monkeypatch.setattr(_maximiser, "_log_ei_loss", lambda *_: pytest.fail("used the closed form"))
     monkeypatch.setattr(ModelView, "closed_form", lambda _: None)
     np.testing.assert_allclose(quick, asked(), atol=1e-4)

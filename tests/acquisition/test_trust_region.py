@@ -82,10 +82,10 @@ def test_it_starts_from_the_best_of_earlier_data():
     assert region.center.tolist() == pytest.approx([0.3, 0.7], abs=0.1)
 
 
-def test_it_acts_on_its_own_probes_and_only_once_they_arrive():
+def test_it_waits_for_its_probes_and_is_not_moved_by_far_points():
     region = TrustRegion(box(8))
     climb(region, noisy(hill, 0.01), 2, q=4)
-    pending, centre, others = region.propose(8), region.center, points(8, 8)
+    pending, centre, others = region.propose(8), region.center, points(8, 8).round()
     region.update(others, hill(others) - 1)
     assert torch.equal(region.center, centre)
     region.update(pending.flip(0), hill(pending.flip(0)))

@@ -11,6 +11,7 @@ from botorch_mambo import AggregatedEmbeddedGP
 from botorch_mambo.ax import _node, attach_replications, mambo_generation_strategy
 from botorch_mambo.ax._parameters import InexpressibleError
 from botorch_mambo.ax._translation import Translation
+from botorch_mambo.loop._data.ledger import Step
 from botorch_mambo.loop._planning.planner import Planner
 from botorch_mambo.loop._run import Plan, Run
 from tests.hosts.clients import (
@@ -109,7 +110,7 @@ def test_replications_become_trials_but_a_batch_has_distinct_arms(monkeypatch):
     plans = iter([[(first.values(), 3)], [([1.0, 0.0], 1)], [([2.0, 0.0], 1)]])
 
     def plan(*_):
-        return Plan([(np.array(list(x)), count, "search", None) for x, count in next(plans)])
+        return Plan([Step(np.array(list(x)), count, "search") for x, count in next(plans)])
 
     monkeypatch.setattr(Run, "plan", plan)
     assert advance(client, 2) == [first, first]

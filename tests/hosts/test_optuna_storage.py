@@ -10,6 +10,7 @@ from botorch.exceptions.warnings import BotorchWarning
 from optuna.storages import JournalStorage
 from optuna.storages.journal import JournalFileBackend
 
+from botorch_mambo.loop._data.ledger import Step
 from botorch_mambo.loop._planning.planner import Planner
 from botorch_mambo.loop._run import Plan, Run
 from botorch_mambo.optuna import MamBOSampler, _attributes
@@ -90,7 +91,7 @@ def test_threads_share_one_search():
 def test_replications_become_trials_and_outlast_a_restart(monkeypatch):
     study = new_study()
     study.optimize(bowl, 1)
-    steps = [(np.array([0.1, 0.2]), 1, "search", None), (np.array([0.3, 0.4]), 3, "search", None)]
+    steps = [Step(np.array([0.1, 0.2]), 1, "search"), Step(np.array([0.3, 0.4]), 3, "search")]
     monkeypatch.setattr(Run, "plan", lambda *_: Plan(steps))
     study.optimize(bowl, 2)
     monkeypatch.setattr(Run, "plan", lambda *_: pytest.fail("planned again"))
@@ -100,7 +101,7 @@ def test_replications_become_trials_and_outlast_a_restart(monkeypatch):
 
 
 def region(study):
-    return study.sampler._loop._run.planner.searcher.search.regions[0]._state
+    return study.sampler._loop._run.planner.searcher.search.regions[0]
 
 
 @pytest.mark.slow

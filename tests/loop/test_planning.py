@@ -6,11 +6,12 @@ import torch
 from botorch.acquisition import PosteriorMean
 
 from botorch_mambo import AggregatedEmbeddedGP, MamBO
-from botorch_mambo.acquisition._global import _spread_out
+from botorch_mambo.acquisition._maximiser import _spread_out
 from botorch_mambo.acquisition._optimum import OptimumSearch
 from botorch_mambo.loop._data.ledger import SEARCH, Call, Order
 from botorch_mambo.loop._mambo import OpenLoop
 from botorch_mambo.loop._planning.domain import domain_of
+from botorch_mambo.models._local import Metric
 from botorch_mambo.models._view import ModelView
 from tests.helpers import BOX, ONE_GP, bowl, points
 
@@ -82,11 +83,11 @@ def test_a_region_takes_its_shape_from_an_aggregate_that_knows_what_matters():
     dataset = loop.run.planner.searcher.view(loop.run.space).seen.dataset
     domain = domain_of(loop.run.ledger, loop.run.space)
     search = OptimumSearch.starting(dataset, domain, 0, np.zeros(40, dtype=bool), None)
-    state = search.regions[0]._state
-    state.probed = 40
-    shaped = search.considering(ModelView(aggregate_of(loop)), dataset).regions[0]._state
-    assert state.metric.dimension > 15 and shaped.metric.dimension < 8
-    assert set(shaped.metric.precisions.topk(2).indices.tolist()) == {0, 1}
+    (region,), shape = search.regions, ModelView(aggregate_of(loop)).relevance()
+    region.probed, before = 40, region.metric
+    search.adopt_lengthscales(Metric.of_sensitivity(*shape), dataset)
+    assert before.dimension > 15 and region.metric.dimension < 8
+    assert set(region.metric.precisions.topk(2).indices.tolist()) == {0, 1}
 
 
 def test_closing_calls_that_show_a_point_to_fail_often_lead_to_another():

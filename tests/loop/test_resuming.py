@@ -268,16 +268,17 @@ def settings_and_format(path):
         return json.loads(text), database.execute("PRAGMA user_version").fetchone()[0]
 
 
-def test_format_2_becomes_3_with_its_rows_as_they_were(path):
+def test_format_2_becomes_4_with_its_rows_as_they_were(path):
     sample = shutil.copy(SAMPLES / "run_v2.db", path.with_name("sample.db"))
     shutil.copy(sample, path)
     assert_refused(path, "other `step`", **STUDY, step={"servers": 3})
     MamBO(**STUDY, storage=path).close()
     (old, before), (new, after) = settings_and_format(sample), settings_and_format(path)
-    assert (before, after) == (2, 3) and new["objectives"] is new["step"] is None
+    assert (before, after) == (2, 4) and new["objectives"] is new["step"] is None
     assert all(new[key] == value for key, value in old.items() if key != "options")
     for table in ("points", "requests", "calls", "model"):
-        assert rows_of(path, table, 99) == rows_of(sample, table, 99)
+        for row, stored in zip(rows_of(path, table, 99), rows_of(sample, table, 99), strict=True):
+            assert row[: len(stored)] == stored and set(row[len(stored) :]) <= {None}
 
 
 def test_an_older_run_opens_though_it_held_an_equality_loosely(path):

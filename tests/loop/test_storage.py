@@ -136,7 +136,7 @@ def test_another_problem_is_refused(path, finished, other):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("PRAGMA user_version = 4", "format 4.*Upgrade"),
+        ("PRAGMA user_version = 5", "format 5.*Upgrade"),
         ("PRAGMA application_id = 7", "another program"),
         ("UPDATE calls SET value = 1 WHERE id = 3", "damaged"),
         ("UPDATE calls SET sem = 1 WHERE id = 3", "damaged"),
@@ -214,7 +214,7 @@ def test_format_1_sample_opens_whole_and_goes_on(path):
         loop.add([0.25, 0.5, 0.75], [0.125])
     assert rows_of(path, "calls", 5) == rows_of(SAMPLES / "run_v1.db", "calls", 5)
     with closing(sqlite3.connect(path)) as database:
-        assert database.execute("PRAGMA user_version").fetchone() == (3,)
+        assert database.execute("PRAGMA user_version").fetchone() == (4,)
     assert trace(run(budget=40, storage=path))[:21] == trace(loop.result())
 
 

@@ -6,11 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from botorch_mambo.acquisition._pareto import constants as c
 from botorch_mambo.acquisition._pareto.hypervolume import greedy_subset, non_dominated
-from botorch_mambo.acquisition._pareto.objectives import Objectives
+from botorch_mambo.acquisition._pareto.objectives import MOST_POINTS, Objectives
 from botorch_mambo.acquisition._ranking import Ranking, judge, rank_by_sample_mean, shortfalls
-from botorch_mambo.acquisition._region.constants import NEAR
+from botorch_mambo.acquisition._region import NEAR
 from botorch_mambo.acquisition._region.fit import Hyperparameters, LocalFit, to_array
 from botorch_mambo.acquisition._region.state import State
 
@@ -76,7 +75,7 @@ class Estimates:
                 return reference
         return front.max(0) + 0.2
 
-    def spread(self, count: int = c.MOST_POINTS) -> np.ndarray:
+    def spread(self, count: int = MOST_POINTS) -> np.ndarray:
         """The places of a few points that keep most of the front's hypervolume."""
         front = self.bounds[self.places]
         return self.places[greedy_subset(front, front[:0], self.reference, count)]

@@ -7,9 +7,9 @@ from torch import Generator, Tensor
 
 from botorch_mambo import _random
 from botorch_mambo.acquisition._domain import Domain, repeats
-from botorch_mambo.acquisition._pareto import constants as c
 from botorch_mambo.acquisition._pareto.estimates import Estimates
 from botorch_mambo.acquisition._pareto.hypervolume import greedy_subset
+from botorch_mambo.acquisition._pareto.objectives import MOST_POINTS
 from botorch_mambo.acquisition._region.fit import to_array
 
 _CANDIDATES = 600
@@ -25,8 +25,8 @@ def fill(
     `asked` holds earlier ones, which may be pending.
     """
     rows, places = estimates.objectives.datasets[0].X, estimates.places
-    if len(places) > 4 * c.MOST_POINTS:
-        places = estimates.spread(4 * c.MOST_POINTS)
+    if len(places) > 4 * MOST_POINTS:
+        places = estimates.spread(4 * MOST_POINTS)
     if len(places) < 2:
         return rows[:0]
     X, Y = rows[estimates.first.rows[places]], estimates.bounds[places]

@@ -9,9 +9,21 @@ from scipy.special import logsumexp
 
 from botorch_mambo.acquisition._dataset import Dataset, Output
 from botorch_mambo.acquisition._outliers import in_units
-from botorch_mambo.acquisition._pareto import constants as c
 from botorch_mambo.acquisition._pareto.hypervolume import non_dominated
-from botorch_mambo.acquisition._region.constants import RECENT
+
+# These define the scalarisations, in shares of the front's extent. To hold a place on a quarter
+# circle, the sharpness must exceed √2.
+SHARPNESS = 3.0
+# A region at an end of the front settles where the trade-off is `exp(SHARPNESS (END - 1))` to 1.
+END = 1.6
+# The most points that a person is asked to choose from, and the least difference among them.
+MOST_POINTS, RESOLUTION = 30, 0.01
+
+
+def offsets_of(m: int) -> np.ndarray:
+    """A row for each region: the middle, the best of each objective, and the places between."""
+    between = END / 2 if m == 2 else END - 0.2
+    return np.vstack([np.zeros(m), END * np.eye(m), -between * np.eye(m)])
 
 
 class Scale(NamedTuple):
@@ -27,7 +39,7 @@ class Scale(NamedTuple):
 def scalarise(scaled: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """The smooth Chebyshev scalarisation. An objective counts the more, the higher its offset."""
     with np.errstate(invalid="ignore"):
-        return logsumexp(c.SHARPNESS * (scaled + offsets), axis=-1) / c.SHARPNESS
+        return logsumexp(SHARPNESS * (scaled + offsets), axis=-1) / SHARPNESS
 
 
 @dataclass(frozen=True)
@@ -85,7 +97,7 @@ class Objectives:
         rows = self._sound[non_dominated(self.means[self._sound])]
         means, ranges = self.means[rows], np.ptp(self.means[rows], 0)
         kept: list[int] = []
-        trifle = np.maximum(2 * self.deviations, c.RESOLUTION * ranges)
+        trifle = np.maximum(2 * self.deviations, RESOLUTION * ranges)
         for i in (
             ((means - means.min(0)) / np.where(ranges, ranges, 1)).sum(1).argsort(kind="stable")
         ):
@@ -100,7 +112,7 @@ class Objectives:
         if len(inside := front[(front < self.reference).all(1)]):
             extent = np.maximum(nadir - inside.min(0), extent / 3)
         # One point may beat all others. The front is then at least as long as the values vary.
-        recent = self.means[self._sound[-RECENT:]]
+        recent = self.means[self._sound[-self.datasets[0].settings.recent_rows :]]
         spread = np.median(np.abs(recent - np.median(recent, 0)), 0)
         extent = np.maximum(extent, 3 * np.maximum(spread, self.deviations))
         return Scale(nadir, np.where(extent, extent, np.where(recent.std(0), recent.std(0), 1)))
@@ -109,7 +121,7 @@ class Objectives:
         """The first dataset, with one objective made of all."""
         first, scaled = self.datasets[0], self.scale(self.values)
         values = scalarise(scaled, offsets)
-        weights = np.exp(np.minimum(c.SHARPNESS * (scaled + offsets - values[:, None]), 0))
+        weights = np.exp(np.minimum(SHARPNESS * (scaled + offsets - values[:, None]), 0))
         sems = np.where([each.noise_free[0] for each in self.datasets], 0, self.sems)
         sems = np.linalg.norm(weights * in_units(sems, self.scale.extent), axis=1)
         sems[np.isnan(self.sems).all(1)] = np.nan

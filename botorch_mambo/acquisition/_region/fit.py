@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_mambo.acquisition._dataset import Dataset
-from botorch_mambo.acquisition._region import constants as c
+from botorch_mambo.acquisition._region import LEAST_NEAR, NEAR
 from botorch_mambo.models._local import LocalGP, Metric, Rows, Warp
 from botorch_mambo.models._local.gp import NUGGET, SEEDS, prior_medians
 
@@ -26,19 +26,19 @@ def to_array(tensor: Tensor) -> np.ndarray:
 def output_groups(dataset: Dataset) -> list[np.ndarray]:
     """Which outputs share a GP. The objective has its own."""
     limited = np.arange(1, len(dataset.outputs))
-    count = min(len(limited), c.MOST_CONSTRAINT_MODELS)
+    count = min(len(limited), dataset.settings.most_constraint_models)
     return [np.array([0]), *(np.array_split(limited, count) if count else [])]
 
 
-def _is_saturated(values: np.ndarray, distances: np.ndarray) -> np.ndarray:
+def _is_saturated(values: np.ndarray, distances: np.ndarray, beyond: float) -> np.ndarray:
     """Far rows that have risen less than linearly. No series about the centre can describe them."""
     order = distances.argsort(kind="stable")
-    nearest = order[~np.isnan(values[order])][: c.LEAST_NEAR]
-    if len(nearest) < c.LEAST_NEAR or not 0 < distances[nearest[-1]] < np.inf:
+    nearest = order[~np.isnan(values[order])][:LEAST_NEAR]
+    if len(nearest) < LEAST_NEAR or not 0 < distances[nearest[-1]] < np.inf:
         return np.zeros(len(values), dtype=bool)
     relative = np.minimum(distances / max(distances[nearest[-1]], 1), 1e30)
     heights = np.abs(values - values[nearest].min())
-    return (relative > c.BASIN) & (heights < relative * np.ptp(values[nearest]))
+    return (relative > beyond) & (heights < relative * np.ptp(values[nearest]))
 
 
 class Hyperparameters(NamedTuple):
@@ -75,18 +75,26 @@ class LocalFit:
         only: Tensor | None = None,
     ) -> None:
         """With `only`, all other rows count as infinitely far."""
-        self.dataset, self.metric = dataset, metric
+        self.dataset, self.metric, self.settings = dataset, metric, dataset.settings
         self.distances = to_array(metric.squared_norms(dataset.X - centre)) ** 0.5
         if only is not None:
             self.distances[~np.isin(np.arange(len(dataset)), to_array(only))] = np.inf
-        self.distances[_is_saturated(dataset.objective.means, self.distances)] = np.inf
+        self.distances[
+            _is_saturated(dataset.objective.means, self.distances, self.settings.basin_radii)
+        ] = np.inf
         d, nearest = round(metric.dimension), self.distances.argsort(kind="stable")
-        count = max(c.LEAST_ROWS, c.ROWS_PER_INPUT * d, min((d + 1) * (d + 2), c.MOST_ROWS // 2))
+        count = max(
+            self.settings.least_rows,
+            self.settings.rows_per_input * d,
+            min((d + 1) * (d + 2), self.settings.most_rows // 2),
+        )
         if not dataset.noise_free.all():  # Every row that is near helps to average the noise.
-            count = max(count, int((self.distances < 2 * c.NEAR).sum()))
-        self.rows = np.sort(nearest[: min(count, c.MOST_ROWS, np.isfinite(self.distances).sum())])
-        reach = max(c.NEAR, self.distances[nearest[: c.LEAST_NEAR]].max())
-        recent = self.rows[self.distances[self.rows] <= reach][-c.RECENT :]
+            count = max(count, int((self.distances < 2 * NEAR).sum()))
+        self.rows = np.sort(
+            nearest[: min(count, self.settings.most_rows, np.isfinite(self.distances).sum())]
+        )
+        reach = max(NEAR, self.distances[nearest[:LEAST_NEAR]].max())
+        recent = self.rows[self.distances[self.rows] <= reach][-self.settings.recent_rows :]
         self.is_recent = np.isin(self.rows, recent)
         # About the centre, where the fitted slope is always zero, no slope would be expected.
         self._origin = dataset.X[self.rows[self.distances[self.rows] <= 2 * reach]].mean(0)
@@ -125,7 +133,9 @@ class LocalFit:
     def _fit(self, outputs: np.ndarray, start: Tensor | None) -> tuple[OutputModel, Tensor]:
         is_objective = outputs[0] == 0
         # Few rows change much with each round, and are quick to fit.
-        for _ in range(4 if start is None else 1 + (len(self.rows) <= 3 * c.LEAST_ROWS)):
+        for _ in range(
+            4 if start is None else 1 + (len(self.rows) <= 3 * self.settings.least_rows)
+        ):
             warps = [self._warp(i) for i in outputs]
             medians = self._prior_medians(outputs, warps)
             log_unit = 2 * float(np.log([warp.unit for warp in warps]).mean())
@@ -191,7 +201,10 @@ class LocalFit:
         """Halve or double it if that is likelier. Returns the log factor on the variances."""
         if warp.softness == np.inf:
             return 0.0
-        factors = np.clip(self._softness * np.array([1, 0.5, 2]), *c.SOFTNESS) / self._softness
+        factors = (
+            np.clip(self._softness * np.array([1, 0.5, 2]), *self.settings.softness_range)
+            / self._softness
+        )
         sound, columns, jacobians = self._is_sound(), [], []
         values = self.dataset.objective.means[self.rows][sound]
         for factor in factors:

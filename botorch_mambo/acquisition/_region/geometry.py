@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_mambo.acquisition._region import constants as c
+from botorch_mambo.acquisition._region import LEAST_NEAR, NEAR
 from botorch_mambo.acquisition._region.fit import LocalFit, OutputModel, to_array
 from botorch_mambo.models._local import LocalGP, Metric
 from botorch_mambo.models._local.gp import NUGGET, REMAINDER
@@ -21,7 +21,13 @@ def growth(fit: LocalFit, centre: Tensor, path: Tensor, offsets: Tensor, is_payi
     `offsets` are those of typical probes, in the continuous inputs.
     """
     noisy = [model for model in fit.models if not fit.dataset.noise_free[model.outputs].all()]
-    reach = c.NOISY_REACH if noisy else c.LIMITED_REACH if fit.dataset.limited else 1
+    reach = (
+        fit.settings.noisy_reach
+        if noisy
+        else fit.settings.limited_reach
+        if fit.dataset.limited
+        else 1
+    )
     reach *= float(fit.metric.squared_norms(path)) ** 0.5
     wanted = math.log((reach if is_paying else min(reach, 1)) + 1e-300)
     if noisy:
@@ -39,8 +45,12 @@ def _most_telling(fit: LocalFit, model: OutputModel, X: Tensor) -> float:
     noise = min(nugget, max(2 * n.variance / unit if n.freedom else nugget for n, unit in pairs))
     # What noise cannot explain is in part a bias, which more probes do not average out.
     typical, plausible = fit.typical(gp.noise), max(n.most / u for n, u in pairs)
-    sweeps = (fit.distances < c.NEAR).sum() / fit.metric.dimension
-    bias = c.BIAS * sweeps * max(typical - known - plausible, float(gp.variances[REMAINDER]))
+    sweeps = (fit.distances < NEAR).sum() / fit.metric.dimension
+    bias = (
+        fit.settings.bias_share
+        * sweeps
+        * max(typical - known - plausible, float(gp.variances[REMAINDER]))
+    )
     misfit = float(gp.misfit(1)) + nugget - noise + bias
     best = math.log((known + noise) / misfit + 1e-300) / 4
     if not (X[0] != X).any():
@@ -49,9 +59,9 @@ def _most_telling(fit: LocalFit, model: OutputModel, X: Tensor) -> float:
     best = min(best, _most_informative(gp, inside, known + noise, misfit))
     changes, bends = (means[1:] - means[0] + kink for means in map(gp.mean, (inside, X)))
     # Narrowing cannot mend a misfit of discrete inputs or of a cliff, so it stops at the noise.
-    least = _reaching(c.SIGNAL_TO_NOISE, changes.square().mean(), known + noise)
+    least = _reaching(fit.settings.signal_to_noise, changes.square().mean(), known + noise)
     # A bend that is far above the noise biases the slope, by more than few rows can reveal.
-    most = _reaching(c.BEND_TO_NOISE, bends.mean(0).square().mean(), known + noise)
+    most = _reaching(fit.settings.bend_to_noise, bends.mean(0).square().mean(), known + noise)
     return max(min(best, most), min(least, 1))
 
 
@@ -63,8 +73,8 @@ def _reaching(deviations: float, square: Tensor, noise: float) -> float:
 def _kink(fit: LocalFit, gp: LocalGP) -> float:
     """How much further the newest probes lie above the centre than a smooth model can show."""
     distances, residuals = fit.distances[fit.rows], to_array(gp.noise * gp.alpha[:, 0])
-    central = residuals[distances < 0.5][-c.LEAST_NEAR :]
-    probed = residuals[(distances > 0.7) & (distances < 1.5)][-c.RECENT :]
+    central = residuals[distances < 0.5][-LEAST_NEAR:]
+    probed = residuals[(distances > 0.7) & (distances < 1.5)][-fit.settings.recent_rows :]
     if len(central) < 2 or len(probed) < 4:
         return 0.0
     return max(float(np.median(probed) - central.mean()), 0.0)
@@ -95,7 +105,9 @@ def reshaped(fit: LocalFit, centre: Tensor, sweeps: float) -> Metric:
     sizes, untold = curvatures.abs(), min(1, metric.dimension**2 / 2 / len(fit.rows))
     slope = (basis @ gp.gradients(centre)[0]).norm()
     logs = (sizes + (probed @ sizes) * (1e-3 + 0.3 * untold) + 0.1 * slope + 1e-300).log()
-    stretch = (-c.SHAPE_RATE * (1 + fit.curvature_told) * sweeps / 2 * (logs - probed @ logs)).exp()
+    stretch = (
+        -fit.settings.shape_rate * (1 + fit.curvature_told) * sweeps / 2 * (logs - probed @ logs)
+    ).exp()
     # An axis far longer than the box is seen by no probe, and its curvature is unknown.
     stretch = stretch.where(probed * metric.dimension > 1e-3, stretch.clamp_max(1))
     return Metric.spanned((metric.axes * metric.lengths) @ (directions * stretch))

@@ -6,7 +6,7 @@ from scipy.stats import rankdata
 from torch import Tensor
 
 from botorch_mambo.acquisition._dataset import Dataset
-from botorch_mambo.acquisition._region import constants as c
+from botorch_mambo.acquisition._settings import SearchSettings
 from botorch_mambo.models._local import Metric
 
 
@@ -32,10 +32,12 @@ def best_row(dataset: Dataset, trusted: np.ndarray | None = None) -> int:
     return int(np.argmin(np.where(dataset.eligible, ranks + outward, np.inf)))
 
 
-def first_metric(centre: Tensor) -> Metric:
+def first_metric(centre: Tensor, settings: SearchSettings) -> Metric:
     """Narrower if most inputs are near a bound, where objectives often blow up."""
     room = torch.minimum(centre, 1 - centre).mean() / 2
-    return Metric.aligned(room.clamp(c.FIRST_WIDTH / 3, c.FIRST_WIDTH).expand_as(centre))
+    return Metric.aligned(
+        room.clamp(settings.first_width / 3, settings.first_width).expand_as(centre)
+    )
 
 
 def narrowed_to_data(metric: Metric, centre: Tensor, dataset: Dataset) -> Metric:

@@ -3,15 +3,18 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, SupportsFloat
+from typing import Any, Self, SupportsFloat
 
 import torch
 from torch import Tensor
 
-from botorch_mambo.acquisition._region import constants as c
+from botorch_mambo.acquisition._region import NEAR
 from botorch_mambo.acquisition._region.fit import Hyperparameters, LocalFit
+from botorch_mambo.acquisition._settings import SearchSettings
 from botorch_mambo.models._local import Metric
 from botorch_mambo.models._local.gp import PRIORS
+
+MOST_PENDING = 2000  # Beyond this many, points that never returned are forgotten.
 
 
 def matches(points: Tensor, pending: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
@@ -46,6 +49,7 @@ class State:
     pending: Tensor
     own: Tensor
     seed: int
+    settings: SearchSettings
     hyperparameters: Hyperparameters | None = None
     unit: float = 1.0
     level: float = math.inf
@@ -61,17 +65,22 @@ class State:
     centred: int = 0
 
     @classmethod
-    def at(cls, centre: Tensor, metric: Metric, seed: int) -> "State":
-        return cls(centre, centre, metric, centre[None][:0], centre[:0], seed % 2**63)  # an int64
+    def at(cls, centre: Tensor, metric: Metric, seed: int, settings: SearchSettings) -> Self:
+        seed %= 2**63  # It is stored as an int64.
+        return cls(centre, centre, metric, centre[None][:0], centre[:0], seed, settings)
 
     @property
     def sweep(self) -> float:
         """The probes over which progress is judged: enough to measure a slope."""
-        return min(max(self.metric.dimension, 4), c.MOST_ROWS / 2)
+        return min(max(self.metric.dimension, 4), self.settings.most_rows / 2)
 
     @property
     def centre_every(self) -> float:
-        return min(max(2, self.metric.dimension / 2), c.CENTRE_EVERY)
+        return min(max(2, self.metric.dimension / 2), self.settings.centre_every)
+
+    @property
+    def is_slow(self) -> bool:
+        return self.progress < self.settings.slow_progress
 
     def move(self, centre: Tensor, metric: Metric) -> None:
         self.centre, self.anchor, self.metric, self.hyperparameters = centre, centre, metric, None
@@ -92,21 +101,21 @@ class State:
             self.gain = max(change, -change * bool(fit.dataset.limited)) / shown
             self.level, self.earlier = level, earlier - sweeps * change
         progress = min(1, float(fit.metric.squared_norms(path)), self.gain / fit.warp.unit)
-        fading = math.exp(-arrived / max(c.RECENT, self.asked / 2))
+        fading = math.exp(-arrived / max(self.settings.recent_rows, self.asked / 2))
         self.progress = max(progress, self.progress * fading)
         self.centre, self.anchor = centre, self.anchor.lerp(centre, sweeps)
         return path, progress
 
     def record_growth(self, wanted: float, sweeps: float) -> float:
         """This round's part of a change of the log width. Far off, they compound."""
-        rate = min(c.LARGEST_GROWTH, 2 * sweeps)
+        rate = min(self.settings.largest_growth, 2 * sweeps)
         change = rate * min(max(wanted, -1), 1)
         self.streak = change + self.streak * (change * self.streak > 0) if abs(wanted) >= 1 else 0.0
-        return change * min(max(abs(self.streak), 1), c.FASTEST / rate)
+        return change * min(max(abs(self.streak), 1), self.settings.fastest_growth / rate)
 
-    def branch(self, seed: int) -> "State":
+    def branch(self, seed: int) -> Self:
         """A new region with this one's centre and shape, to which all rows are new."""
-        state = self.at(self.centre, self.metric, seed)
+        state = self.at(self.centre, self.metric, seed, self.settings)
         state.hyperparameters = self.hyperparameters
         return state
 
@@ -130,11 +139,11 @@ class State:
         return matches(self.metric.whiten(new), self.metric.whiten(pending), tolerance=0.02)
 
     def take(self, X: Tensor) -> int:
-        """Count the new rows to act on: its own, or while none is pending, any near ones."""
+        """Count the new rows to act on: its own, and any others that are near."""
         own, answered = self.own_rows(X)
-        self.own = torch.cat([self.own, self.seen + own.nonzero()[:, 0]])[-c.MOST_ROWS :]
-        if not len(self.pending):
-            own = self.metric.squared_norms(X[self.seen :] - self.centre) < c.NEAR**2
+        self.own = torch.cat([self.own, self.seen + own.nonzero()[:, 0]])
+        self.own = self.own[-self.settings.most_rows :]
+        own |= self.metric.squared_norms(X[self.seen :] - self.centre) < NEAR**2
         self.pending, self.seen = self.pending[~answered], len(X)
         return int(own.sum())
 
@@ -145,17 +154,19 @@ class State:
         return {
             name: torch.as_tensor(value, dtype=torch.long if type(value) is int else torch.double)
             for name, value in values.items()
-            if value is not None and name not in ("metric", "hyperparameters")
+            if value is not None and name not in ("metric", "hyperparameters", "settings")
         }
 
     @classmethod
-    def from_tensors(cls, tensors: Mapping[str, Tensor], device: torch.device) -> "State":
+    def from_tensors(
+        cls, tensors: Mapping[str, Tensor], device: torch.device, settings: SearchSettings
+    ) -> Self:
         values: dict[str, Any] = {
             name: each.to(device, copy=True) if each.ndim else each.item()
             for name, each in tensors.items()
         }
         values["metric"] = Metric(values["lengths"], values.get("axes"))
-        values["hyperparameters"] = None
+        values |= {"hyperparameters": None, "settings": settings}
         # The variances of another version's kernel are learned afresh.
         if "softness" in values and values["log_variances"].shape[1] == len(PRIORS):
             values["hyperparameters"] = Hyperparameters(values["log_variances"], values["softness"])

@@ -6,12 +6,13 @@ from scipy.optimize import nnls
 from scipy.special import ndtri
 from torch import Tensor
 
+from botorch_mambo.acquisition._changes import Changes
 from botorch_mambo.acquisition._domain import Domain, Tangents
-from botorch_mambo.acquisition._region import constants as c
 from botorch_mambo.acquisition._region.fit import LocalFit, to_array
 
 # The Levenberg-Marquardt dampings tried, in slopes: from Newton's step to 1% of a radius.
 _DAMPINGS = [1e-4, 1e-2, *np.geomspace(0.1, 100, 16)]
+_MOST_CHANGES = 256
 _SLACK = 0.03  # A linearised constraint that cannot be met gives way, as in elastic SQP.
 
 
@@ -26,7 +27,7 @@ class Merit:
         pairs = zip(sides, self._columns, strict=True)
         self._ends = centre.new_tensor([warps[i](limits[side, i]) for side, i in pairs])
         self._signs = centre.new_tensor(2.0 * sides - 1)
-        self._margin = -ndtri(c.RISK / max(len(sides), 1))  # Bonferroni's bound
+        self._margin = -ndtri(fit.settings.risk / max(len(sides), 1))  # Bonferroni's bound
 
     def _excess(self, X: Tensor) -> Tensor:
         """Of each side of each limit. It includes a margin for the error at the centre."""
@@ -52,23 +53,25 @@ class Merit:
         mean, covariance = gp.joint(X)
         radii = metric.squared_norms(X - self._centre)
         change = covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]
-        merit = mean[:, 0] + c.CAUTION * (change.clamp_min(0) + gp.misfit(radii)).sqrt()
+        merit = (
+            mean[:, 0] + self.fit.settings.caution * (change.clamp_min(0) + gp.misfit(radii)).sqrt()
+        )
         if len(self._signs):
             slopes = torch.cat([gp.gradients(self._centre), self._normals(self._centre)])
             slopes = metric.whiten_gradients(slopes).norm(dim=1).clamp_min(1e-6)
             beyond = (self._excess(X).clamp_min(0) / slopes[1:]).sum(1)
-            merit = merit + c.PENALTY * slopes[0].clamp_min(1) * beyond
+            merit = merit + self.fit.settings.penalty * slopes[0].clamp_min(1) * beyond
         too_far = radii > 1.01 * self.reach**2
         return merit.masked_fill(too_far | merit.isnan(), torch.inf)[1:]
 
 
 def step(fit: LocalFit, domain: Domain, centre: Tensor, sweeps: float) -> Tensor:
     """The next centre, after new probes that make up a share of a sweep. It can be evaluated."""
-    blind = c.LONGEST_BLIND_STEP * sweeps**0.5
-    reach = max(blind, c.LONGEST_STEP * fit.curvature_told)
+    blind = fit.settings.longest_blind_step * sweeps**0.5
+    reach = max(blind, fit.settings.longest_step * fit.curvature_told)
     merit, x, discrete = Merit(fit, centre, reach), centre, domain.steps > 0
     # Rounding, curved constraints and the higher terms of few inputs each call for corrections.
-    is_plain = fit.metric.dimension > c.CENTRE_EVERY and len(fit.models) == 1
+    is_plain = fit.metric.dimension > fit.settings.centre_every and len(fit.models) == 1
     for turn in range(3 if discrete.any() else 1 if is_plain else 2):
         trials = _newton_steps(merit, domain, x, ~domain.pinned & ~(discrete & (turn > 0)))
         if discrete.any():
@@ -113,7 +116,7 @@ def _newton_steps(merit: Merit, domain: Domain, x: Tensor, free: Tensor) -> Tens
                 torch.cat([excess, x - 1, -x]),
             )
         arrays = map(to_array, (steps, curvatures, normals, excess))
-        steps = x.new_tensor(_constrained(*arrays))
+        steps = x.new_tensor(_constrained(*arrays, longest=merit.fit.settings.longest_step))
         # No damping shortens the way back inside the constraints.
         steps = steps * (merit.reach / steps.norm(dim=1, keepdim=True)).clamp_max(1)
         steps = torch.cat([steps, steps[::2] / 2, steps[::2] / 4])
@@ -121,7 +124,11 @@ def _newton_steps(merit: Merit, domain: Domain, x: Tensor, free: Tensor) -> Tens
 
 
 def _constrained(
-    steps: np.ndarray, curvatures: np.ndarray, normals: np.ndarray, excess: np.ndarray
+    steps: np.ndarray,
+    curvatures: np.ndarray,
+    normals: np.ndarray,
+    excess: np.ndarray,
+    longest: float,
 ) -> np.ndarray:
     """Each step's projection on `excess + normals @ step <= 0`, in the metric of its curvatures.
 
@@ -145,30 +152,22 @@ def _constrained(
             projected[i] = steps[i] - unit * scales * residual[: len(scales)] / min(
                 residual[-1], -1e-30
             )
-        if np.linalg.norm(projected[i] - projected[-1]) > c.LONGEST_STEP:
+        if np.linalg.norm(projected[i] - projected[-1]) > longest:
             return projected[i:]
     return projected
 
 
 def _discrete_steps(merit: Merit, domain: Domain, x: Tensor) -> Tensor:
     """The best single changes of discrete inputs, which rounding hides, alone and together."""
-    ordered = domain.steps * ~domain.pinned
-    changes, owners = [], []
-    for columns in domain.choices:
-        ordered[columns] = 0
-        switches = x.new_zeros(len(columns), len(x))
-        switches[:, columns] = torch.diag(torch.ones_like(x[columns])) - x[columns]
-        changes.append(switches)
-        owners.append(columns[:1].expand(len(columns)))
-    (columns,) = ordered.nonzero(as_tuple=True)
-    upward = torch.nn.functional.one_hot(columns, len(x)) * ordered
-    changes, inputs = [*changes, upward, -upward], torch.cat([*owners, columns, columns])
-    offsets = torch.cat(changes)
-    inside = ((x + offsets - 0.5).abs() <= 0.5).all(1) & offsets.any(1)
-    offsets, inputs = offsets[inside], inputs[inside]
-    if not len(offsets):
+    gp, changes = merit.fit.gp, Changes.of(x, domain)
+    if len(changes) > _MOST_CHANGES:  # A matrix of them all would grow with the square of d.
+        changes = changes.at(changes.slopes(gp.gradients(x)[0]).argsort()[:_MOST_CHANGES])
+    if not len(changes):
         return x[None]
-    order = merit.fit.gp.mean(x + offsets)[:, 0].argsort(stable=True)[: 2 * len(_DAMPINGS)]
-    offsets, inputs = offsets[order], inputs[order]
-    is_first = ~(inputs[:, None] == inputs).tril(-1).any(1)
+    order = gp.mean(x + changes.offsets())[:, 0].argsort(stable=True)
+    changes = changes.at(order[: 2 * len(_DAMPINGS)])
+    offsets, is_first = (
+        changes.offsets(),
+        ~(changes.inputs[:, None] == changes.inputs).tril(-1).any(1),
+    )
     return x + torch.cat([offsets, offsets[is_first].cumsum(0)[1:]])

@@ -15,6 +15,7 @@ STAGES = ADDED, INITIAL, SEARCH, ALLOCATION, CONFIRMATION = (
     "allocation",
     "confirmation",
 )
+RANDOM = "random"  # This stands in for a strategy that had no new point to give.
 _SEEDS = 2**31  # 31 bits suit every library.
 
 
@@ -25,10 +26,14 @@ class Step(NamedTuple):
     replications: int
     stage: str
     stream: int | None = None
+    strategy: str | None = None
 
 
 class Order(NamedTuple):
-    """A request as it was made, with the best estimate at that time. Its id is its position."""
+    """A request as it was made, with the best estimate at that time. Its id is its position.
+
+    `strategy` names what proposed a point of the search stage, if that is known.
+    """
 
     point: int
     replications: int
@@ -36,6 +41,7 @@ class Order(NamedTuple):
     best: float = np.nan
     best_sem: float = np.nan
     stream: int | None = None
+    strategy: str | None = None
 
 
 class Call(NamedTuple):

@@ -51,7 +51,7 @@ def observe(ledger: Ledger, config: Config, calls: int) -> Observations:
     doubtful = ~space.fits_cube(X)
 
     def objective(values: np.ndarray, sems: np.ndarray) -> tuple[Output, np.ndarray, dict, Any]:
-        if config.preset.robust_targets:
+        if config.preset.is_adaptive:
             values, unit, glitch = cleaned(rows, values)
             ceiling = ceiling_of(values, spread_out)
             output = Output.of(rows, values, in_units(sems, unit))
@@ -72,6 +72,7 @@ def observe(ledger: Ledger, config: Config, calls: int) -> Observations:
         rows,
         np.where(failed, -1, table.stream[:calls]),
         deterministic=config.deterministic,
+        settings=config.settings,
         **scale,
     )
     seen = Observations(dataset, points, values, glitch, spread_out)

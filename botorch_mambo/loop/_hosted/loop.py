@@ -145,7 +145,8 @@ class HostedLoop:
         run, ledger = self._run, self._run.ledger
         space = run.space if pins is None else run.space.pinned(pins, ledger.matrix)
         generator = _random.make_generator(self._settings.seed, len(ledger.orders))
-        steps = without_repeats([Step(ledger.points[0], 1, SEARCH)], ledger, space, 1, generator)
+        repeat = Step(ledger.points[0], 1, SEARCH)
+        steps = without_repeats([repeat], ledger, space, run.config, generator)
         X = ledger.matrix[ledger.ordered_counts().argsort(kind="stable")]
         X = X[space.contains(X) & space.agrees_with_pins(X)]
         steps += [Step(x, 1, ALLOCATION) for x in X]
@@ -186,7 +187,7 @@ class HostedLoop:
     def _retrace(self, x: np.ndarray) -> None:
         """Give the search its turn with every input pinned, so that it takes `x` for its own."""
         run, searcher = self._run, self._run.planner.searcher
-        if not run.config.preset.searches_locally or not run.space.contains(x[None])[0]:
+        if not run.config.preset.is_adaptive or not run.space.contains(x[None])[0]:
             return
         generator = _random.make_generator(self._settings.seed, len(run.ledger.orders))
         with torch.no_grad(), own_threads(run.space.like.device):

@@ -132,7 +132,7 @@ class Problem(NamedTuple):
             device=settings.device,
         )
         size, preset = settings.initial_points, PRESETS[settings.preset]
-        if size is None and preset.sizes_design_by_inputs:
+        if size is None and preset.is_adaptive:
             size = min(preset.initial_points(int(box.free.sum())), _MOST_INITIAL_POINTS)
         return Config(
             Space(box, [LinearConstraint([row], low, high) for row, low, high in self.linear]),

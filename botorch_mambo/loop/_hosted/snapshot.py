@@ -9,7 +9,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Format 2 names the strategies, in the orders and in the state.
 UNREADABLE = (
     BadZipFile,
     zlib.error,
@@ -46,7 +46,7 @@ class Snapshot(NamedTuple):
     def from_text(cls, text: str) -> "Snapshot":
         arrays = dict(np.load(io.BytesIO(base64.b64decode(text)), allow_pickle=False))
         journal = json.loads(arrays["journal"].tobytes())
-        if journal["format"] != FORMAT_VERSION:
+        if journal["format"] > FORMAT_VERSION:
             raise ValueError("a newer botorch_mambo wrote it")
         state = {
             name.removeprefix(_STATE_PREFIX): array

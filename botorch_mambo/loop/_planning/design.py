@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
+from torch import Generator, Tensor
 
-from botorch_mambo._random import derive_seed
+from botorch_mambo._random import derive_seed, uniform
 from botorch_mambo._space.space import Space
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import Ledger
@@ -22,17 +23,31 @@ def starting_design(config: Config) -> np.ndarray:
         return np.concatenate([starts, _about_start(config, size - len(starts))])
     # Inputs of one kind often share an effect, but their mean is 0.5 at all other points.
     many = min(space.unit_dim, size) >= _DIAGONAL_FROM
-    diagonal = _diagonal(space, _LEVELS[: config.preset.starts_on_diagonal * (3 if many else 1)])
+    diagonal = _diagonal(space, _LEVELS[: config.preset.is_adaptive * (3 if many else 1)])
     spread = space.design(max(0, size - len(starts) - len(diagonal)), derive_seed(config.seed, 1))
     return np.concatenate([starts, diagonal, spread])[:size]
 
 
 def _about_start(config: Config, count: int) -> np.ndarray:
     """A Latin hypercube within `initial_step` of the first start, where that is given."""
-    space, start = config.space, config.space.to_unit(config.starts[:1])
+    space = config.space
     spread = space.to_unit(Space(space.box).design(count, derive_seed(config.seed, 1)))
-    reach = space.tensor(config.initial_step)
-    return space.from_unit(spread.where(reach.isnan(), start + reach * (2 * spread - 1)))
+    return space.from_unit(_within_step(config, spread))
+
+
+def random_starts(config: Config, space: Space, count: int, generator: Generator) -> np.ndarray:
+    """Further starting points, in a `space` that may be pinned."""
+    return space.from_unit(
+        _within_step(config, uniform(generator, space.like, count, space.unit_dim))
+    )
+
+
+def _within_step(config: Config, unit: Tensor) -> Tensor:
+    """Points of the cube, mapped to within `initial_step` of the first start."""
+    if config.initial_step is None:
+        return unit
+    start, reach = config.space.to_unit(config.starts[:1]), config.space.tensor(config.initial_step)
+    return unit.where(reach.isnan(), start + reach * (2 * unit - 1))
 
 
 def further_along_diagonal(ledger: Ledger, space: Space) -> np.ndarray:

@@ -13,7 +13,6 @@ from botorch_mambo import _random
 from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo._space.space import Space
 from botorch_mambo._threads import own_threads
-from botorch_mambo.acquisition._rule import round_size
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import (
     ADDED,
@@ -23,9 +22,13 @@ from botorch_mambo.loop._data.ledger import (
     Ledger,
     Step,
 )
-from botorch_mambo.loop._planning import replication
+from botorch_mambo.loop._planning import closing, replication
 from botorch_mambo.loop._planning.common_seeds import with_common_seeds
-from botorch_mambo.loop._planning.design import further_along_diagonal, starting_design
+from botorch_mambo.loop._planning.design import (
+    further_along_diagonal,
+    random_starts,
+    starting_design,
+)
 from botorch_mambo.loop._planning.distinct import without_repeats
 from botorch_mambo.loop._planning.fallbacks import device_advice
 from botorch_mambo.loop._planning.searcher import Searcher, View
@@ -50,7 +53,7 @@ class Planner:
 
     def batch_size(self, slow: bool) -> int:
         """Once one point is a small part of the data, a search may as well give several."""
-        if slow or not self.config.preset.asks_in_batches:
+        if slow or not self.config.preset.is_adaptive:
             return 1
         # The search should begin with all that the start has to tell.
         if opening := len(self._opening_steps(self.config.design_size, self.space)):
@@ -59,7 +62,14 @@ class Planner:
         # A region that gains steadily needs its values soon. Otherwise the models change slowly.
         search = self.searcher.search
         unhurried = min(n // 20, _UNHURRIED_BATCH) * (search is not None and search.is_slow)
-        return min(max(min(round_size(self.space.unit_dim), 1 + n // 10), n // 100, unhurried), 100)
+        return min(
+            max(
+                min(self.config.settings.round_size(self.space.unit_dim), 1 + n // 10),
+                n // 100,
+                unhurried,
+            ),
+            100,
+        )
 
     def state(self) -> dict[str, np.ndarray] | None:
         return self.searcher.state()
@@ -84,11 +94,11 @@ class Planner:
             best = view.best
             steps += self._guided_steps(view, space, q, left, generator)
         elif q and left:
-            unit = _random.uniform(generator, space.like, q, space.unit_dim)
-            more = [Step(x, config.replications, INITIAL) for x in space.from_unit(unit)]
+            starts = random_starts(config, space, q, generator)
+            more = [Step(x, config.replications, INITIAL) for x in starts]
             steps += _within(more, left)
         if config.deterministic or self._has_untried_points(space):
-            steps = without_repeats(steps, ledger, space, config.replications, generator)
+            steps = without_repeats(steps, ledger, space, config, generator)
         if config.common_seeds:
             steps = with_common_seeds(steps, ledger, config.replications)
         return steps, best
@@ -97,7 +107,7 @@ class Planner:
         """On a small grid, an untried point tells more than any repeat."""
         config = self.config
         most = min(_SMALL_GRID, max((config.budget or np.inf) / config.replications, _TINY_GRID))
-        if not config.preset.replicates_sparingly or config.floor or space.grid_size > most:
+        if not config.preset.is_adaptive or config.floor or space.grid_size > most:
             return False
         return any(x not in self.ledger for batch in space.grid() for x in batch)
 
@@ -121,17 +131,17 @@ class Planner:
         ]
         end = min(issued + q - len(steps), max(len(config.starts), config.design_size - added))
         # A few repeats tell noise from signal from the first fit on.
-        repeated = min(config.preset.repeated_initial_points, config.design_size // 3)
+        repeated = min(config.settings.repeated_design_points, config.design_size // 3)
         for i in range(issued, end):
             x = self._design[i]
             x = x if space.agrees_with_pins(x) else space.near(x[None])[0]
-            is_repeated = i < repeated and not config.deterministic
+            is_repeated = i < repeated and config.preset.is_adaptive and not config.deterministic
             steps.append(Step(x, max(config.replications, 2 * is_repeated), INITIAL))
         has_room = len(steps) < q and self.remaining > 2 * config.design_size
-        if config.preset.starts_on_diagonal and has_room and config.initial_step is None:
+        if config.preset.is_adaptive and has_room and config.initial_step is None:
             further = further_along_diagonal(ledger, self.space)
             further = further[space.agrees_with_pins(further)]
-            steps += [Step(x, config.replications, SEARCH) for x in further]
+            steps += [Step(x, config.replications, SEARCH, strategy="diagonal") for x in further]
         return _within(steps[:q], self.remaining)
 
     def _guided_steps(
@@ -143,22 +153,26 @@ class Planner:
             ranked = answers = view.seen.points[view.seen.dataset.eligible]
 
         def new_points(count: int, open_calls: float, each: int) -> list[Step]:
-            unit = self.searcher.propose(view, space, count, open_calls / each, generator)
-            return [Step(x, each, SEARCH) for x in space.from_unit(unit)]
+            points = self.searcher.propose(view, space, count, open_calls / each, generator)
+            return [
+                Step(x, each, SEARCH, strategy=name)
+                for name, unit in points.items()
+                for x in space.from_unit(unit)
+            ]
 
         allowed = space.agrees_with_pins(ledger.matrix)
         if not allowed[ranked].any():  # Nothing that may be repeated has a value yet.
             return _within(new_points(int(min(q, left)), left, config.replications), left)
-        choosing, confirming = replication.closing_calls(ledger, config, view)
+        choosing, confirming = closing.closing_calls(ledger, config, view)
         # To measure another point than the leader would make it the answer.
         if not allowed[answers].all() or self._has_untried_points(space):
             choosing = confirming = 0
         if left <= confirming:
-            return replication.measuring_steps(ledger, space, view, int(left), left == confirming)
+            return closing.measuring_steps(ledger, space, view, int(left), left == confirming)
         open_calls = left - choosing - confirming
         affordable = max(0, open_calls // config.replications if open_calls < np.inf else q + 1)
         # The last new point is the centre, once all others have had their say.
-        held_back = int(config.preset.searches_locally and affordable > 1)
+        held_back = int(config.preset.is_adaptive and affordable > 1)
         q = int(min(q, affordable - held_back))
         while True:  # A new point is taken only if every point can then meet the floor.
             lacking, each = replication.floor_shortfall(ledger, config, q)

@@ -2,25 +2,22 @@
 
 import math
 from collections import Counter
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
 from botorch_mambo._arguments import as_floats
-from botorch_mambo._space.space import Space
 from botorch_mambo.acquisition._allocation import (
     allocate_by_margin,
     allocate_equally,
     allocate_ocba,
     replication_floor,
 )
-from botorch_mambo.acquisition._pareto.constants import MOST_POINTS
 from botorch_mambo.acquisition._pareto.hypervolume import margins
-from botorch_mambo.acquisition._region.constants import RECENT
+from botorch_mambo.acquisition._pareto.objectives import MOST_POINTS
 from botorch_mambo.acquisition._region.fit import to_array
 from botorch_mambo.loop._config import Config
-from botorch_mambo.loop._data.ledger import ADDED, ALLOCATION, CONFIRMATION, Ledger, Step
+from botorch_mambo.loop._data.ledger import ALLOCATION, Ledger
 from botorch_mambo.loop._planning.searcher import View
 
 _ROUTINE_SHARE = 0.03
@@ -29,79 +26,6 @@ _SURPRISING = 3.5
 _LEAST_FREEDOM = 5
 _LEAST_FOR_FRONT = 6
 _DOUBTFUL = 0.1, 0.9
-_MAX_CLOSING_CALLS = 100
-_GROWTH_BETWEEN_CLOSINGS = 1.5
-
-
-def confirmations(ledger: Ledger) -> list[int]:
-    """The requests at the ledger's end that measure the answer."""
-    numbers = range(len(ledger.orders))[::-1]
-    return list(takewhile(lambda i: ledger.orders[i].stage == CONFIRMATION, numbers))
-
-
-def closing_calls(ledger: Ledger, config: Config, view: View) -> tuple[int, int]:
-    """The last calls of a budget: some to choose among the leaders, then some to measure one.
-
-    A run that is extended closes again only once it has grown by half.
-    """
-    if config.budget is None or not config.preset.measures_answer or view.is_noise_free:
-        return 0, 0
-    share = min(config.budget // 70, _MAX_CLOSING_CALLS)
-    measuring = max(share, min(4, config.budget // 5))
-    if config.goal.objectives and not (measuring := _calls_for_front(ledger, config.budget)):
-        return 0, 0
-    if ledger.count(CONFIRMATION):
-        made = sum(ledger.orders[i].replications for i in confirmations(ledger))
-        if made and ledger.remaining(config.budget) <= measuring - made:
-            return 0, measuring
-        since = takewhile(lambda order: order.stage != CONFIRMATION, reversed(ledger.orders))
-        closed = ledger.committed - sum(each.replications for each in since if each.stage != ADDED)
-        if config.budget < _GROWTH_BETWEEN_CLOSINGS * closed:
-            return 0, 0
-    return share * (config.allocation is not None), measuring
-
-
-def _calls_for_front(ledger: Ledger, budget: int) -> int:
-    """Each point takes one or more. None, if they would cut short a front that added data show."""
-    total = budget + ledger.count(ADDED)
-    wanted = min(max(total // 9, min(10, total // 4)), 3 * MOST_POINTS + total // 40)
-    return min(wanted, budget // 2) * (budget // 2 >= min(wanted, MOST_POINTS))
-
-
-def measuring_steps(
-    ledger: Ledger, space: Space, view: View, calls: int, is_first: bool
-) -> list[Step]:
-    """Fresh calls at the answer. Under limits half are kept back, in case the others refute it."""
-    if view.seen.objectives is None:
-        x = ledger.points[view.points[confirmed_place(ledger, view) or 0]]
-        if view.seen.dataset.limited:
-            calls //= 1 + (is_first and calls >= 4)
-        elif view.search is not None and view.ranking.near[0] and len(ledger.open_slots) >= calls:
-            # With many calls in flight, the best point that has a value is long out of date.
-            x = space.from_unit(space.snap(view.search.centre[None]))[0] if is_first else x
-        return [Step(x, calls, CONFIRMATION)]
-    points = list(dict.fromkeys(ledger.orders[i].point for i in confirmations(ledger)))
-    if not points:
-        places = view.estimates.spread(min(calls, MOST_POINTS))
-        points = view.seen.points[view.estimates.first.rows[places]].tolist()
-    shares = Counter(points[i % len(points)] for i in range(calls * bool(points)))
-    return [Step(ledger.points[point], count, CONFIRMATION) for point, count in shares.items()]
-
-
-def confirmed_place(ledger: Ledger, view: View) -> int | None:
-    """The place in the ranking of the point last measured, unless those calls refute it."""
-    (places,) = np.nonzero(view.points == ledger.orders[-1].point)
-    if ledger.orders[-1].stage != CONFIRMATION or not len(places):
-        return None
-    place, ranking, last = int(places[0]), view.ranking, ledger.orders[-1]
-    excess = ranking.means[place, 0] - ranking.means[0, 0]
-    was_untried = ledger.ordered_counts()[last.point] == last.replications
-    if was_untried and excess > np.hypot(ranking.sems[place, 0], ranking.sems[0, 0]):
-        return None
-    is_flaky = view.seen.dataset.is_flaky[ranking.rows]
-    if is_flaky[place] and not is_flaky[0]:
-        return None
-    return place if ranking.feasibility[place] >= ranking.feasibility[0] / 2 else None
 
 
 def floor_shortfall(ledger: Ledger, config: Config, new_points: int) -> tuple[np.ndarray, int]:
@@ -115,7 +39,7 @@ def routine_calls(ledger: Ledger, config: Config, view: View, q: int) -> int:
     """The replications, beyond the floor, that go with `q` new points."""
     if config.allocation is None or not len(view.ranking):
         return 0
-    if not config.preset.replicates_sparingly:
+    if not config.preset.is_adaptive:
         return q
     made = ledger.count(ALLOCATION)
     if view.is_noise_free:
@@ -144,7 +68,9 @@ def points_to_check(ledger: Ledger, view: View) -> list[int]:
             # While few repeats measure the noise, the leader's luck could pass for a real dip.
             rows += [int(ranking.rows[0])] * (objective.pooled.freedom < _LEAST_FREEDOM)
             # The noise changes as the region moves, and the width of its probes depends on it.
-            newest = round(max(fit.metric.dimension, RECENT, len(dataset) / 12))
+            newest = round(
+                max(fit.metric.dimension, dataset.settings.recent_rows, len(dataset) / 12)
+            )
             if len(dataset) > newest and not objective.freedom[-newest:].any():
                 rows += [len(dataset) - newest + int(fit.distances[-newest:].argmin())]
             # A point elsewhere that seems to beat the leader.
@@ -166,7 +92,7 @@ def share_out(ledger: Ledger, config: Config, view: View, calls: int) -> dict[in
         return _allocated_to_front(ledger, config, view, calls)
     if not calls or not len(ranking):
         return {}
-    if config.preset.replicates_sparingly and view.is_noise_free:
+    if config.preset.is_adaptive and view.is_noise_free:
         return {int(view.points[0]): calls}
     # A better point that may or may not meet the limits is worth settling.
     open_cases = (_DOUBTFUL[0] < ranking.feasibility) & (ranking.feasibility < _DOUBTFUL[1])
@@ -181,10 +107,12 @@ def _allocated(ledger: Ledger, config: Config, view: View, calls: int) -> dict[i
     if not calls:
         return {}
     ranking, preset = view.ranking, config.preset
-    top = np.flatnonzero(ranking.feasibility >= ranking.feasibility[0] / 2)[: preset.contenders]
+    top = np.flatnonzero(ranking.feasibility >= ranking.feasibility[0] / 2)
+    if preset.is_adaptive:
+        top = top[: config.settings.contenders]
     points, allocation = view.points[top], config.allocation or allocate_equally
     counts, means = ledger.ordered_counts()[points], ranking.means[top, 0]
-    variances = view.seen.dataset.objective.variances(ranking.noises[0], preset.robust_targets)
+    variances = view.seen.dataset.objective.variances(ranking.noises[0], preset.is_adaptive)
     variances = variances[ranking.rows[top]]
     return _by_point(points, allocation(means, variances, counts, calls), calls)
 
@@ -196,7 +124,7 @@ def _allocated_to_front(ledger: Ledger, config: Config, view: View, calls: int) 
     if not len(inside):
         return {}
     doubts = margins(estimates.means[inside], np.nan_to_num(estimates.sems[inside], nan=1))
-    top = doubts.argsort(kind="stable")[: config.preset.contenders and MOST_POINTS]
+    top = doubts.argsort(kind="stable")[: MOST_POINTS if config.preset.is_adaptive else None]
     points = view.seen.points[estimates.first.rows[inside[top]]]
     counts, allocation = ledger.ordered_counts()[points], config.allocation or allocate_equally
     if allocation is allocate_ocba:

@@ -1,9 +1,7 @@
 """The search stage: the ranking of a run's points, and the new points worth a call."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -11,50 +9,44 @@ from torch import Generator, Tensor
 
 from botorch_mambo import _random
 from botorch_mambo._space.space import Space
-from botorch_mambo.acquisition._acquisitions import ACQUISITIONS
-from botorch_mambo.acquisition._domain import Domain
-from botorch_mambo.acquisition._global import LEADERS, GlobalSearch, unasked
+from botorch_mambo.acquisition._maximiser import LEADERS, Maximiser
+from botorch_mambo.acquisition._old_states import upgraded
 from botorch_mambo.acquisition._optimum import OptimumSearch
 from botorch_mambo.acquisition._pareto.estimates import Estimates
 from botorch_mambo.acquisition._pareto.search import FrontSearch
-from botorch_mambo.acquisition._ranking import Ranking, rank_by_sample_mean
+from botorch_mambo.acquisition._portfolio import PaperSearch, Search, entries_under
+from botorch_mambo.acquisition._ranking import Ranking
 from botorch_mambo.acquisition._region.fit import LocalFit
-from botorch_mambo.acquisition._region.state import State
-from botorch_mambo.acquisition._rule import Rule, entries_under
+from botorch_mambo.acquisition._strategies.protocol import Ask
 from botorch_mambo.loop._config import Config
-from botorch_mambo.loop._data.ledger import CONFIRMATION, Ledger
+from botorch_mambo.loop._data.ledger import CONFIRMATION, RANDOM, Ledger
 from botorch_mambo.loop._data.observations import Observations, observe
 from botorch_mambo.loop._planning.domain import domain_of, pending_points
 from botorch_mambo.loop._planning.fallbacks import NUMERICAL_FAILURES, fall_back
 from botorch_mambo.loop._planning.surrogate import Surrogate
+from botorch_mambo.models._local import Metric
 from botorch_mambo.models._view import ModelView
 
 _SEARCH = "regions."
 _RETIRED = "search."  # Format 2's local search. A new one starts from the values.
-_CLEAR_GAIN = 0.3  # of the gap between the best value and the start's median
-_DETERMINISTIC = [ACQUISITIONS[name] for name in ("log_ei", "ei", "ucb")]
 
 
 @dataclass(frozen=True)
 class View:
-    """`fit` and `search` are `None` under the paper's preset, which has no trust region.
+    """`fit` is `None` under the paper's preset, which has no trust region.
 
     With several objectives, `ranking` and `fit` are those of the region that last acted.
     """
 
     seen: Observations
     ranking: Ranking
-    fit: LocalFit | None = None
-    search: Rule | None = None
+    fit: LocalFit | None
+    search: Search
 
     @cached_property
     def estimates(self) -> Estimates:
         """Of several objectives. It takes a fit of each in each region."""
-        return Estimates.of(self.seen.objectives, self.states)
-
-    @property
-    def states(self) -> list[State]:
-        return [] if self.search is None else self.search.states
+        return Estimates.of(self.seen.objectives, self.search.regions)
 
     @property
     def points(self) -> np.ndarray:
@@ -80,8 +72,10 @@ class Searcher:
     def __init__(self, ledger: Ledger, config: Config) -> None:
         self._ledger, self._config = ledger, config
         self.surrogate = Surrogate(ledger, config)
-        self._kind: Any = FrontSearch if config.goal.objectives else OptimumSearch
-        self.search: Rule | None = None
+        self._kind: type[Search] = FrontSearch if config.goal.objectives else OptimumSearch
+        if not config.preset.is_adaptive:
+            self._kind = PaperSearch
+        self.search: Search | None = None
         self._seen: Observations | None = None
 
     def state(self) -> dict[str, np.ndarray] | None:
@@ -94,7 +88,10 @@ class Searcher:
         if fit := {k: each for k, each in arrays.items() if not k.startswith((_SEARCH, _RETIRED))}:
             self.surrogate.restore(fit)
         if search := entries_under(_SEARCH, arrays):
-            self.search = self._kind.from_arrays(search, self._config.space.like.device)
+            space, settings = self._config.space, self._config.settings
+            none = space.like.new_zeros(0, space.unit_dim, dtype=torch.double)
+            objectives = len(self._config.goal.objectives)
+            self.search = self._kind.from_arrays(upgraded(search), none, objectives, settings)
 
     def view(self, space: Space) -> View:
         """What the calls so far show, and the search after them. `space` may be pinned."""
@@ -102,15 +99,14 @@ class Searcher:
         if self._seen is None or self._seen.dataset.calls != len(ledger.calls):
             self._seen = observe(ledger, config, len(ledger.calls))
         seen = self._seen
-        if not config.preset.searches_locally:
-            return View(seen, rank_by_sample_mean(seen.dataset))
-        search = self.search or self._starting(seen)
+        search = self._starting(seen) if self.search is None else self.search.copy()
         domain = domain_of(ledger, space, search.centre)
         try:
-            search, fit, ranking = search.assessed(seen.searched, domain)
+            fit, ranking = search.update(seen.searched, domain)
         except NUMERICAL_FAILURES as error:
             fall_back(error, "The local search", "starting it afresh from the best point")
-            search, fit, ranking = self._starting(seen).assessed(seen.searched, domain)
+            search = self._starting(seen)
+            fit, ranking = search.update(seen.searched, domain)
         return View(seen, self._refuted_last(seen, ranking), fit, search)
 
     def _refuted_last(self, seen: Observations, ranking: Ranking) -> Ranking:
@@ -128,7 +124,7 @@ class Searcher:
         ranking = replace(ranking, feasibility=ranking.feasibility * ~is_refuted)
         return ranking.at(is_refuted.argsort(kind="stable"))
 
-    def _starting(self, seen: Observations) -> Rule:
+    def _starting(self, seen: Observations) -> Search:
         ledger, config = self._ledger, self._config
         is_start = np.isin(seen.points, [ledger.number(x) for x in config.starts if x in ledger])
         domain = domain_of(ledger, config.space)
@@ -138,64 +134,57 @@ class Searcher:
 
     def adopt(self, view: View) -> None:
         self.search = view.search
-        if view.search is None:
+        if view.fit is None:
             self.surrogate.refresh(view.seen)
 
     def propose(
         self, view: View, space: Space, q: int, points_left: float, generator: Generator
-    ) -> Tensor:
-        """`q` new points of the unit cube."""
+    ) -> dict[str, Tensor]:
+        """`q` new points of the unit cube, by the strategy that proposed them."""
         try:
             return self._propose(view, space, q, points_left, generator)
         except NUMERICAL_FAILURES as error:
             fall_back(error, "The search", "trying random points")
-            return _random.uniform(generator, space.like, q, space.unit_dim)
+            return {RANDOM: _random.uniform(generator, space.like, q, space.unit_dim)}
 
     def _propose(
         self, view: View, space: Space, q: int, points_left: float, generator: Generator
-    ) -> Tensor:
-        data, search = view.seen.searched, self.search
-        domain = domain_of(self._ledger, space, None if search is None else search.centre)
-        pending = pending_points(self._ledger, space)
-        if search is None:
-            return self._explore(view, q, domain, pending, generator)
-        earlier = self.surrogate.fit
-        search, chosen = search.probing(data, q, points_left, domain, generator)
-        chosen = unasked(chosen, chosen[:0], len(chosen), domain, generator)
-        if count := q - len(chosen):
-            awaited = torch.cat([pending, chosen.to(pending)])
-            points = self._explore(view, count, domain, awaited, generator).double()
-            points = unasked(points, chosen, count, domain, generator)
-            search, chosen = search.exploring(points), torch.cat([chosen, points])
-        elif search.has_probed and self.surrogate.is_outgrown():
-            self.surrogate.refresh(view.seen)  # The regions too need to know what matters.
-        if (fit := self.surrogate.fit) is not earlier and fit is not None:
-            search = search.considering(ModelView(fit.model), data)
+    ) -> dict[str, Tensor]:
+        search, earlier = (self.search or view.search).copy(), self.surrogate.fit
+        ask = Ask(
+            view.seen.searched,
+            domain_of(self._ledger, space, search.centre),
+            search.regions,
+            points_left,
+            generator,
+            pending=pending_points(self._ledger, space),
+            chosen=view.seen.dataset.X[:0],
+            maximiser=partial(self.maximiser, view, generator),
+        )
+        points = search.propose(q, ask)
+        if search.has_probed and self.surrogate.is_outgrown():
+            self.surrogate.refresh(view.seen)  # The regions too need to know which inputs matter.
+        if (fit := self.surrogate.fit) is not earlier and fit is not None and search.regions:
+            shape = Metric.of_sensitivity(*ModelView(fit.model).relevance())
+            search.adopt_lengthscales(shape, ask.data)
         self.search = search
-        return chosen
+        return points
 
-    def _explore(
-        self, view: View, q: int, domain: Domain, pending: Tensor, generator: Generator
-    ) -> Tensor:
+    def maximiser(self, view: View, generator: Generator) -> Maximiser:
+        """Bring the aggregate up to date, and return a maximiser of its acquisition function."""
         config, like = self._config, self._config.space.like
         fit = self.surrogate.refresh(view.seen)
         model = ModelView(self.surrogate.updated(view.seen))
-        leaders = _random.uniform(generator, like, 1, pending.shape[1])
+        leaders = _random.uniform(generator, like, 1, config.space.unit_dim)
         if (objectives := view.seen.objectives) is not None and fit.scalarisation is not None:
             values = fit.scalarisation(objectives, objectives.means[objectives.leaders])
             leaders = view.seen.dataset.X[objectives.leaders[values.argsort()[:LEADERS]]].to(like)
         elif len(view.ranking):
             leaders = view.seen.dataset.X[view.ranking.rows[:LEADERS]].to(like)
-        if view.search is None:
-            least, pooled = self.surrogate.least_and_pooled(view.seen)
-            best_f, noise = like.new_tensor(-least), model.nugget + pooled / config.replications
+        if config.preset.is_adaptive:
+            best_f, pooled = model.mean(leaders).max(), fit.pooled
         else:
-            noise = model.nugget + fit.pooled / config.replications
-            # Polishing is the regions' job, so only a clear gain is of interest here.
-            clear = noise.sqrt() + _CLEAR_GAIN * _random.uniform(generator, like, 1)[0]
-            best_f = model.mean(leaders).max() + clear
-        search = GlobalSearch(model.model, config.acquisition, leaders, best_f, noise)
-        # Thompson sampling, and perhaps a user's function, draw from the global stream.
-        is_seeded = config.acquisition not in _DETERMINISTIC
-        with _random.seeded_globally(generator, like.device) if is_seeded else nullcontext():
-            return search.propose(q, domain, pending, generator)
+            least, pooled = self.surrogate.least_and_pooled(view.seen)
+            best_f = like.new_tensor(-least)
+        noise = model.nugget + pooled / config.replications
+        return Maximiser(model.model, config.acquisition, leaders, best_f, noise)

@@ -65,13 +65,14 @@ class Surrogate:
     def is_outgrown(self) -> bool:
         """Whether so much is new that a fit is better made afresh."""
         enough = min(len(self._ledger.calls) / 1.5, _UNTHINNED / 2)
-        return self.fit is None or (self._config.preset.refits_afresh and self.fit.calls < enough)
+        return self.fit is None or (self._config.preset.is_adaptive and self.fit.calls < enough)
 
     def refresh(self, seen: Observations) -> Fit:
         """Refit, unless the fit is recent enough."""
         old, every = self.fit, self._config.refit_every
         if old is not None:
-            every = every or max(int(self._config.preset.refit_growth * old.calls), 1)
+            growth = self._config.settings.refit_growth if self._config.preset.is_adaptive else 0
+            every = every or max(int(growth * old.calls), 1)
             if seen.dataset.calls - old.calls < every:
                 return old
         fit = self._unfitted(seen)
@@ -117,7 +118,7 @@ class Surrogate:
     def _is_rough(self, points: int) -> bool:
         """Fine detail takes most of a large fit's time, and is the trust regions' job."""
         overruled = self._config.model_options.keys() & {"max_rows", "partition", "weighting"}
-        return points > _MANY_POINTS and self._config.preset.searches_locally and not overruled
+        return points > _MANY_POINTS and self._config.preset.is_adaptive and not overruled
 
     def _values(self, seen: Observations, scalarisation: Scalarisation | None) -> np.ndarray:
         """The value to learn of each call."""
@@ -131,7 +132,7 @@ class Surrogate:
     def _kept(self, seen: Observations) -> np.ndarray:
         """A long search says much the same again and again, so ever fewer of its points count."""
         rows, given = seen.dataset.call_rows, seen.spread_out
-        if not self._config.preset.thins_data or len(rows) <= _UNTHINNED:
+        if not self._config.preset.is_adaptive or len(rows) <= _UNTHINNED:
             return np.ones(len(rows), dtype=bool)
         age = np.cumsum(~np.isin(np.arange(len(seen.points)), rows[given]))[rows]
         return given | (age % np.ceil(np.maximum(age / _UNTHINNED, 1) ** 1.5) == 0)
@@ -151,7 +152,7 @@ class Surrogate:
 
     def _unfitted(self, seen: Observations) -> Fit:
         config, tensor, scalarisation = self._config, self._space.tensor, None
-        robust, calls = config.preset.robust_targets, seen.dataset.calls
+        robust, calls = config.preset.is_adaptive, seen.dataset.calls
         if seen.objectives is not None:
             scalarisation = Scalarisation.random(
                 seen.objectives, derive_seed(config.seed, 4, calls)

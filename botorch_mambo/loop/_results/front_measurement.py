@@ -9,7 +9,7 @@ from botorch_mambo.acquisition._ranking import SELECTION
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import Ledger
 from botorch_mambo.loop._data.observations import objective_columns, observe
-from botorch_mambo.loop._planning.replication import confirmations
+from botorch_mambo.loop._planning.closing import confirmations
 from botorch_mambo.loop._planning.searcher import View
 from botorch_mambo.loop._results.measurement import Answer, sample_estimate
 
@@ -46,12 +46,12 @@ def objectives_at(
             means[k, i], sems[k, i] = sample_estimate(*own, _noise_around(dataset, around))
     is_exact = np.array([dataset.noise_free[0] for dataset in objectives.datasets])
     modelled = means, sems
-    if view.search is not None and not answers[0].is_fresh:
+    if view.fit is not None and not answers[0].is_fresh:
         errors = np.fmax(estimates.sems[places], sems / BORROWED_FREEDOM**0.5)
         modelled = estimates.unbiased[places], SELECTION * errors
-    elif view.search is not None and len(answers) >= _LEAST_POOLED:
+    elif view.fit is not None and len(answers) >= _LEAST_POOLED:
         first_fresh = min(int(answer.calls.argmax()) for answer in answers)
-        earlier = Estimates.of(observe(ledger, config, first_fresh).objectives, view.states)
+        earlier = Estimates.of(observe(ledger, config, first_fresh).objectives, view.search.regions)
         found = estimates.first.rows[places, None] == earlier.first.rows
         if found.any(1).all() and np.array_equal(earlier.objectives.units, objectives.units):
             chosen = found.argmax(1)

@@ -36,11 +36,14 @@ class Evaluation(_Fields, Versioned):
         sem: The standard error that came with `value`; NaN if none did.
         metrics: The `(value, sem)` under each key, if the objective returns a dict.
         seed: Its seed; `None` for added data.
+        strategy: What proposed a point of the "search" stage, such as "region" or "global".
+            `None` in other stages, and in runs that version 0.3 or earlier stored.
     """
 
     sem: float = np.nan
     metrics: Mapping[str, tuple[float, float]] = {}
     seed: int | None = None
+    strategy: str | None = None
 
 
 def evaluation_of(call: Call, ledger: Ledger, box: Box, metric: str | None) -> Evaluation:
@@ -50,6 +53,7 @@ def evaluation_of(call: Call, ledger: Ledger, box: Box, metric: str | None) -> E
     made = Evaluation(call.order, order.stage, order.point, value, best, order.best_sem, shown)
     seed = ledger.seed_of(call.order, call.slot)
     made.sem, made.seed = call.sem, None if seed < 0 else seed
+    made.strategy = order.strategy
     made.metrics = {} if metric is None else {metric: (value, call.sem), **call.metrics}
     return made
 

@@ -12,7 +12,7 @@ from botorch_mambo.acquisition._outliers import in_units
 from botorch_mambo.acquisition._ranking import SELECTION, Ranking, probability_within
 from botorch_mambo.acquisition._region.fit import LocalFit, to_array
 from botorch_mambo.loop._data.ledger import Ledger
-from botorch_mambo.loop._planning.replication import confirmations, confirmed_place
+from botorch_mambo.loop._planning.closing import confirmations, confirmed_place
 from botorch_mambo.loop._planning.searcher import View
 
 _AMPLE_FREEDOM = 40

@@ -31,9 +31,17 @@ def local_model_maker(planner: Planner, view: View, place: int) -> partial[Local
     if fit is not None and view.ranking.near[place]:
         metric, hyperparameters = fit.metric, fit.hyperparameters
     else:
-        metric = start.narrowed_to_data(start.first_metric(centre), centre, dataset)
+        metric = start.narrowed_to_data(
+            start.first_metric(centre, dataset.settings), centre, dataset
+        )
         hyperparameters = None
     return partial(_local_model, dataset, centre, metric, hyperparameters, scale, planner.space.box)
+
+
+def maker_about(planner: Planner, centre: Tensor, fit: LocalFit) -> partial[LocalModel]:
+    """The model of a fit that was made about `centre`."""
+    scale, box = planner.ledger.sign * fit.dataset.unit, planner.space.box
+    return partial(_local_model, fit.dataset, centre, fit.metric, fit.hyperparameters, scale, box)
 
 
 def local_model_about(
@@ -49,7 +57,7 @@ def local_model_about(
         ledger.record(Call(order, 0, ledger.sign * mean, sem))
     dataset = observe(ledger, config, len(X)).dataset
     centre = space.to_unit(read_points("x", x, box))[0].double()
-    metric = start.narrowed_to_data(start.first_metric(centre), centre, dataset)
+    metric = start.narrowed_to_data(start.first_metric(centre, dataset.settings), centre, dataset)
     return _local_model(dataset, centre, metric, None, ledger.sign * dataset.unit, box)
 
 

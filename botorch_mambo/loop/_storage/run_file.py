@@ -15,7 +15,7 @@ from botorch_mambo.loop._storage.lock import WriterLock
 Row = Sequence[Any]
 Tables = dict[str, list[Row]]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _APPLICATION_ID = 0x4D616D42  # "MamB"
 _FIRST_COLUMNS = {
     "settings": ["json TEXT"],
@@ -30,11 +30,11 @@ _FIRST_COLUMNS = {
     "calls": ["request INTEGER", "slot INTEGER", "value REAL"],
     "model": ["arrays BLOB"],
 }
-# Format 2 put these after `checksum`, which passes over them while they are NULL. A migration
-# therefore rewrites no row.
+# The columns that later formats added. They follow `checksum`, which passes over them while they
+# are NULL, so a migration rewrites no row. Format 3 changed only what `settings` holds.
 _LATER_COLUMNS = {
-    "requests": ["stream INTEGER"],
-    "calls": ["sem REAL", "seed INTEGER", "metrics TEXT"],
+    2: {"requests": ["stream INTEGER"], "calls": ["sem REAL", "seed INTEGER", "metrics TEXT"]},
+    4: {"requests": ["strategy TEXT"]},
 }
 GROWING = ("points", "requests", "calls")
 PATIENCE = 30.0  # seconds to wait for another connection
@@ -143,7 +143,8 @@ def _read(database: sqlite3.Connection, path: str, has_locks: bool = True) -> Ta
             database.rollback()
     tables: Tables = {table: [] for table in _FIRST_COLUMNS}
     for table, rows in raw.items():
-        end, width = 1 + len(_FIRST_COLUMNS[table]), len(_LATER_COLUMNS.get(table, ()))
+        end = 1 + len(_FIRST_COLUMNS[table])
+        width = sum(len(added.get(table, ())) for added in _LATER_COLUMNS.values())
         for i, row in enumerate(rows):
             first, later = row[:end], row[end + 1 :]
             if row[0] != i or row[end : end + 1] != (_checksum(first, later),):
@@ -243,11 +244,11 @@ class RunFile:
             for table, columns in _FIRST_COLUMNS.items():
                 listed = ", ".join(["id INTEGER PRIMARY KEY", *columns, "checksum INTEGER"])
                 execute(f"CREATE TABLE {table} ({listed})")
-        if version < 2:
-            for table, columns in _LATER_COLUMNS.items():
+        for since, added in _LATER_COLUMNS.items():
+            for table, columns in added.items() if version < since else ():
                 for column in columns:
                     execute(f"ALTER TABLE {table} ADD COLUMN {column}")
-        if version < FORMAT_VERSION:  # Format 3 differs only in `settings`, which this write sets.
+        if version < FORMAT_VERSION:
             execute(f"PRAGMA user_version = {FORMAT_VERSION}")
 
     def close(self) -> None:

@@ -43,10 +43,10 @@ def decode(tables: Tables, path: str) -> Stored | None:
     try:
         for (x,) in tables["points"]:
             ledger.number(np.frombuffer(x, dtype="<f8").astype(np.float64))
-        for point, replications, stage, best, sem, stream in tables["requests"]:
-            ledger.place(
-                Order(point, replications, stage, sign * _number(best), _number(sem), stream)
-            )
+        # The rows in a pickle lack the columns that later formats added.
+        for point, replications, stage, best, sem, *later in tables["requests"]:
+            estimate = sign * _number(best), _number(sem)
+            ledger.place(Order(point, replications, stage, *estimate, *later))
         for request, slot, value, sem, _, text in tables["calls"]:
             pairs = json.loads(text).items() if text else ()
             metrics = {name: (_number(mean), _number(error)) for name, (mean, error) in pairs}

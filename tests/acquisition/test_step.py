@@ -1,6 +1,4 @@
-"""The step, the probes, the noise estimate and the acquisition rule, each on its own."""
-
-from dataclasses import replace
+"""The step, the probes, and the noise estimate, each on its own."""
 
 import numpy as np
 import pytest
@@ -11,11 +9,9 @@ from scipy.optimize import minimize
 
 from botorch_mambo.acquisition._dataset import Dataset, Output
 from botorch_mambo.acquisition._domain import Domain
-from botorch_mambo.acquisition._optimum import CHALLENGER, INCUMBENT, OptimumSearch
 from botorch_mambo.acquisition._region.fit import LocalFit
 from botorch_mambo.acquisition._region.probes import directions, probes
 from botorch_mambo.acquisition._region.step import _constrained, step
-from botorch_mambo.acquisition._rule import GLOBAL
 from botorch_mambo.models._local import Metric
 from tests.helpers import points
 
@@ -69,7 +65,7 @@ def test_a_constrained_step_solves_its_quadratic_program(seed):
         constraints={"type": "ineq", "fun": lambda p: -excess - normals @ p},
         tol=1e-12,
     )
-    found = _constrained(-slope / curvatures, curvatures, normals, excess)
+    found = _constrained(-slope / curvatures, curvatures, normals, excess, longest=4)
     assert found[0] == pytest.approx(expected.x, abs=1e-2)
 
 
@@ -94,62 +90,3 @@ def test_the_noise_is_that_at_the_best_level(growth, tolerance):
     values = levels + 0.1 * levels**growth * rng.normal(size=120)
     output = Output.of(np.repeat(np.arange(40), 3), values)
     assert output.noise_at_best(output.lowest).variance ** 0.5 == pytest.approx(0.1, rel=tolerance)
-
-
-@pytest.fixture
-def started():
-    X = points(30, 3)
-    dataset = dataset_of(X, (X - 0.4).square().sum(1))
-    search = OptimumSearch.starting(dataset, cube(3), 0, np.zeros(30, dtype=bool), None)
-    return search.assessed(dataset, cube(3)).search, dataset
-
-
-def with_incumbent(search, **state):
-    region = search.regions[0]._copy()
-    region._state = replace(region._state, **state)
-    return replace(search, regions=(region,))
-
-
-def test_the_global_search_earns_by_its_successes(started):
-    search, dataset = started
-    point, earned = torch.full((1, 3), 0.99, dtype=torch.double), {}
-    for value in (-1.0, 5.0):
-        values = torch.cat([torch.tensor(dataset.objective.means), point.new_tensor([value])])
-        more = dataset_of(torch.cat([dataset.X, point]), values)
-        after = search.exploring(point).assessed(more, cube(3)).search
-        earned[value] = after.earnings(more, np.inf)[GLOBAL]
-    assert earned[5.0] < search.earnings(dataset, np.inf)[GLOBAL] < earned[-1.0]
-
-
-def test_a_region_earns_by_its_progress_and_a_spent_one_is_challenged(started):
-    search, dataset = started
-    gaining, spent = (
-        with_incumbent(search, progress=each, age=100, asked=100).earnings(dataset, 500)
-        for each in (0.9, 0.0)
-    )
-    assert gaining[INCUMBENT] == 0.9 and not gaining[CHALLENGER]
-    assert not spent[INCUMBENT] and spent[CHALLENGER] and spent[GLOBAL]
-
-
-@pytest.mark.parametrize(("spread", "is_challenged"), [(1.0, False), (0.0, True)])
-def test_noise_may_hide_progress_for_some_sweeps_but_not_on_a_plateau(
-    started, spread, is_challenged
-):
-    X, rows = points(20, 3), np.arange(40) % 20
-    values = spread * X[rows, 0] + 0.01 * points(40, seed=2)
-    dataset = replace(
-        dataset_of(X, X[:, 0]), outputs=[Output.of(rows, values.numpy())], deterministic=False
-    )
-    search = with_incumbent(started[0], progress=0.01, age=36, asked=36, own=torch.arange(20))
-    earnings = search.earnings(dataset, 500)
-    assert (earnings[CHALLENGER], earnings[INCUMBENT] < 1) == (is_challenged, is_challenged)
-
-
-def test_points_are_shared_in_proportion_to_earnings_until_the_last_few(started):
-    (search, dataset), total = started, 0
-    earnings = search.earnings(dataset, np.inf)
-    for _ in range(100):
-        search, counts = search.allotted(2, dataset, np.inf)
-        total += counts
-    assert total == pytest.approx(200 * earnings / earnings.sum(), abs=2)
-    assert search.earnings(dataset, 1).tolist() == [0, 1, 0]

@@ -1,12 +1,13 @@
-"""The global search: an acquisition function of the aggregate, maximised over the whole cube."""
+"""Maximising an acquisition function of the aggregate over the whole cube."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AcquisitionFunction, PosteriorMean
 from scipy.special import erfcx, ndtr
 from torch import Generator, Tensor
 
@@ -24,10 +25,11 @@ _ITERATIONS = 12
 _BATCH = 16
 _LEAST_VARIANCE = 1e-12  # As in BoTorch's analytic functions.
 _FAR_TAIL = -1e3
+_DETERMINISTIC = [ACQUISITIONS[name] for name in ("log_ei", "ei", "ucb")]
 
 
 @dataclass(frozen=True)
-class GlobalSearch:
+class Maximiser:
     """
     Attributes:
         model: On the unit cube, where higher is better.
@@ -45,6 +47,12 @@ class GlobalSearch:
 
     def propose(self, q: int, domain: Domain, pending: Tensor, generator: Generator) -> Tensor:
         """`q x d` points that keep away from each other and from the `pending` ones."""
+        # Thompson sampling, and perhaps a user's function, draw from torch's global stream.
+        is_seeded, device = self.acquisition not in _DETERMINISTIC, self.leaders.device
+        with _random.seeded_globally(generator, device) if is_seeded else nullcontext():
+            return self._propose(q, domain, pending, generator)
+
+    def _propose(self, q: int, domain: Domain, pending: Tensor, generator: Generator) -> Tensor:
         step = 1 if self.acquisition is ACQUISITIONS["thompson"] else max(_BATCH, min(q // 4, 128))
         chosen = pending[:0]
         while len(chosen) < q:
@@ -60,6 +68,12 @@ class GlobalSearch:
             pool = unasked(pool, chosen, size, domain, generator)
             chosen = torch.cat([chosen, _spread_out(believer, pool, size, self.noise)])
         return chosen
+
+    def best_mean(self, domain: Domain, generator: Generator) -> tuple[Tensor, Tensor]:
+        """The point of the domain at which the model's mean is highest, and that mean."""
+        greedy = replace(self, acquisition=lambda model, _: PosteriorMean(model))
+        best = greedy.propose(1, domain.with_repeats(), self.leaders[:0], generator)[0]
+        return best, ModelView(self.model).mean(best[None])[0]
 
     def _pool(
         self,
@@ -83,7 +97,7 @@ class GlobalSearch:
         raw = _candidates(self.leaders, view.sensitivity(), count, generator)
         raw[: count // 8] = _random.uniform(generator, raw, count // 8, raw.shape[1])
         raw = best_first(raw)
-        return best_first(torch.cat([_climb(loss, raw[: 3 + q]), raw[: 8 + 4 * q]]))
+        return best_first(torch.cat([_climb(loss, raw[: 3 + q], ~domain.pinned), raw[: 8 + 4 * q]]))
 
 
 def effective_dimension(sensitivity: Tensor) -> float:
@@ -120,12 +134,18 @@ def unasked(pool: Tensor, taken: Tensor, q: int, domain: Domain, generator: Gene
     return torch.cat([both[fresh], pool])[:q]
 
 
-def _climb(loss: Callable[[Tensor], tuple[float, np.ndarray]], starts: Tensor) -> Tensor:
-    """L-BFGS-B from all starts at once. `loss` gives a sum over points, and its gradient."""
+def _climb(
+    loss: Callable[[Tensor], tuple[float, np.ndarray]], starts: Tensor, free: Tensor
+) -> Tensor:
+    """L-BFGS-B in the `free` columns, from all starts at once.
+
+    `loss` gives a sum over the points, and its gradient.
+    """
+    is_free = free.cpu().numpy()
 
     def of_vector(vector: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = loss(starts.new_tensor(vector).view_as(starts))
-        return value, np.where(np.isfinite(gradient), gradient, 0).ravel()
+        return value, np.where(np.isfinite(gradient) & is_free, gradient, 0).ravel()
 
     options = {"maxiter": _ITERATIONS, "maxfun": _ITERATIONS + 4, "ftol": 1e-5}
     best = lbfgs(of_vector, starts.flatten().cpu().double().numpy(), 0, 1, **options)

@@ -1,0 +1,86 @@
+"""The closing calls of a run, which measure its answer afresh."""
+
+from collections import Counter
+from itertools import takewhile
+
+import numpy as np
+
+from botorch_mambo._space.space import Space
+from botorch_mambo.acquisition._pareto.objectives import MOST_POINTS
+from botorch_mambo.loop._config import Config
+from botorch_mambo.loop._data.ledger import ADDED, CONFIRMATION, Ledger, Step
+from botorch_mambo.loop._planning.searcher import View
+
+_MAX_CLOSING_CALLS = 100
+_GROWTH_BETWEEN_CLOSINGS = 1.5
+
+
+def confirmations(ledger: Ledger) -> list[int]:
+    """The requests at the ledger's end that measure the answer."""
+    numbers = range(len(ledger.orders))[::-1]
+    return list(takewhile(lambda i: ledger.orders[i].stage == CONFIRMATION, numbers))
+
+
+def closing_calls(ledger: Ledger, config: Config, view: View) -> tuple[int, int]:
+    """The last calls of a budget: some to choose among the leaders, then some to measure one.
+
+    A run that is extended closes again only once it has grown by half.
+    """
+    if config.budget is None or not config.preset.is_adaptive or view.is_noise_free:
+        return 0, 0
+    share = min(config.budget // 70, _MAX_CLOSING_CALLS)
+    measuring = max(share, min(4, config.budget // 5))
+    if config.goal.objectives and not (measuring := _calls_for_front(ledger, config.budget)):
+        return 0, 0
+    if ledger.count(CONFIRMATION):
+        made = sum(ledger.orders[i].replications for i in confirmations(ledger))
+        if made and ledger.remaining(config.budget) <= measuring - made:
+            return 0, measuring
+        since = takewhile(lambda order: order.stage != CONFIRMATION, reversed(ledger.orders))
+        closed = ledger.committed - sum(each.replications for each in since if each.stage != ADDED)
+        if config.budget < _GROWTH_BETWEEN_CLOSINGS * closed:
+            return 0, 0
+    return share * (config.allocation is not None), measuring
+
+
+def _calls_for_front(ledger: Ledger, budget: int) -> int:
+    """Each point takes one or more. None, if they would cut short a front that added data show."""
+    total = budget + ledger.count(ADDED)
+    wanted = min(max(total // 9, min(10, total // 4)), 3 * MOST_POINTS + total // 40)
+    return min(wanted, budget // 2) * (budget // 2 >= min(wanted, MOST_POINTS))
+
+
+def measuring_steps(
+    ledger: Ledger, space: Space, view: View, calls: int, is_first: bool
+) -> list[Step]:
+    """Fresh calls at the answer. Under limits half are kept back, in case the others refute it."""
+    if view.seen.objectives is None:
+        x = ledger.points[view.points[confirmed_place(ledger, view) or 0]]
+        if view.seen.dataset.limited:
+            calls //= 1 + (is_first and calls >= 4)
+        elif view.fit is not None and view.ranking.near[0] and len(ledger.open_slots) >= calls:
+            # With many calls in flight, the best point that has a value is long out of date.
+            x = space.from_unit(space.snap(view.search.centre[None]))[0] if is_first else x
+        return [Step(x, calls, CONFIRMATION)]
+    points = list(dict.fromkeys(ledger.orders[i].point for i in confirmations(ledger)))
+    if not points:
+        places = view.estimates.spread(min(calls, MOST_POINTS))
+        points = view.seen.points[view.estimates.first.rows[places]].tolist()
+    shares = Counter(points[i % len(points)] for i in range(calls * bool(points)))
+    return [Step(ledger.points[point], count, CONFIRMATION) for point, count in shares.items()]
+
+
+def confirmed_place(ledger: Ledger, view: View) -> int | None:
+    """The place in the ranking of the point last measured, unless those calls refute it."""
+    (places,) = np.nonzero(view.points == ledger.orders[-1].point)
+    if ledger.orders[-1].stage != CONFIRMATION or not len(places):
+        return None
+    place, ranking, last = int(places[0]), view.ranking, ledger.orders[-1]
+    excess = ranking.means[place, 0] - ranking.means[0, 0]
+    was_untried = ledger.ordered_counts()[last.point] == last.replications
+    if was_untried and excess > np.hypot(ranking.sems[place, 0], ranking.sems[0, 0]):
+        return None
+    is_flaky = view.seen.dataset.is_flaky[ranking.rows]
+    if is_flaky[place] and not is_flaky[0]:
+        return None
+    return place if ranking.feasibility[place] >= ranking.feasibility[0] / 2 else None

@@ -1,0 +1,78 @@
+"""How a search shares its points among the strategies."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from botorch_mambo.acquisition._dataset import Output
+from botorch_mambo.acquisition._optimum import OptimumSearch
+from botorch_mambo.acquisition._strategies.protocol import Ask
+from tests.acquisition.test_step import cube, dataset_of
+from tests.helpers import points
+
+
+@pytest.fixture
+def started():
+    X = points(30, 3)
+    dataset = dataset_of(X, (X - 0.4).square().sum(1))
+    search = OptimumSearch.starting(dataset, cube(3), 0, np.zeros(30, dtype=bool), None)
+    search.update(dataset, cube(3))
+    return search, dataset
+
+
+def ask_of(search, dataset, points_left=np.inf):
+    none = dataset.X[:0]
+    return Ask(dataset, cube(3), search.regions, points_left, torch.Generator(), none, none, None)
+
+
+def weights(search, dataset, points_left=np.inf, **incumbent):
+    search = search.copy()
+    search.regions[0] = replace(search.regions[0], **incumbent)
+    ask = ask_of(search, dataset, points_left)
+    return {name: each.weight(ask) for name, each in search.strategies.items()}
+
+
+def test_the_global_search_gains_weight_by_its_successes(started):
+    search, dataset = started
+    point, after = torch.full((1, 3), 0.99, dtype=torch.double), {}
+    for value in (-1.0, 5.0):
+        values = torch.cat([torch.tensor(dataset.objective.means), point.new_tensor([value])])
+        more, copy = dataset_of(torch.cat([dataset.X, point]), values), search.copy()
+        copy.strategies["global"].pending = point
+        copy.update(more, cube(3))
+        after[value] = weights(copy, more)["global"]
+    assert after[5.0] < weights(search, dataset)["global"] < after[-1.0]
+
+
+def test_a_region_is_weighted_by_its_progress_and_a_spent_one_is_challenged(started):
+    gaining, spent = (
+        weights(*started, 500, progress=each, age=100, asked=100) for each in (0.9, 0.0)
+    )
+    assert gaining["region"] == 0.9 and not gaining["challenger"]
+    assert not spent["region"] and spent["challenger"] and spent["global"]
+
+
+@pytest.mark.parametrize(("spread", "is_challenged"), [(1.0, False), (0.0, True)])
+def test_noise_may_hide_progress_for_some_sweeps_but_not_on_a_plateau(
+    started, spread, is_challenged
+):
+    X, rows = points(20, 3), np.arange(40) % 20
+    values = spread * X[rows, 0] + 0.01 * points(40, seed=2)
+    dataset = replace(
+        dataset_of(X, X[:, 0]), outputs=[Output.of(rows, values.numpy())], deterministic=False
+    )
+    found = weights(started[0], dataset, 500, progress=0.01, age=36, asked=36, own=torch.arange(20))
+    assert (found["challenger"], found["region"] < 1) == (is_challenged, is_challenged)
+
+
+def test_points_are_shared_in_proportion_to_the_weights_until_the_last_few(started):
+    (search, dataset), total = started, Counter()
+    shares = weights(search, dataset)
+    for _ in range(100):
+        total.update(search._allot(2, ask_of(search, dataset)))
+    scale = 200 / sum(shares.values())
+    assert dict(total) == pytest.approx({k: scale * w for k, w in shares.items()}, abs=2)
+    assert [name for name, weight in weights(search, dataset, 1).items() if weight] == ["region"]
