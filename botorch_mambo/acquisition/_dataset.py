@@ -14,6 +14,8 @@ BORROWED_FREEDOM = 6  # A few values of a point's own count for little beside th
 _SEM_FREEDOM = 8  # A given sem counts as this many repeats.
 _SELF_SUFFICIENT = 10  # the repeats from which a point's own variance is used
 _PROOF_AMONG_TIES = 20  # Twenty equal tosses rule out a chance of 14% or more, at the 5% level.
+_PENALTY_RATIO = 1e4  # Values this many times as large as the others are penalties.
+_FIRST_POINTS = 12
 _NEIGHBOURS = 6
 _BORROWED_CALLS = 4
 _MOST_NEIGHBOURS_SEARCHED = 2000
@@ -96,6 +98,21 @@ class Output:
             return self
         return replace(self, known=self.known + rows * np.nanvar(self.means))
 
+    def capped(self, ends: np.ndarray) -> "Output":
+        """With each penalty's mean brought near the other means and the limit's two `ends`.
+
+        It then still breaks the limit, but no longer sets the scale of a model.
+        """
+        if not self.is_penalty.any():
+            return self
+        sound = self.means[(self.counts > 0) & ~self.is_penalty]
+        sound = np.append(sound, ends[np.isfinite(ends)])
+        reach = np.ptp(sound) or np.abs(sound).max()
+        near = self.means.clip(sound.min() - reach, sound.max() + reach)
+        is_far = self.is_penalty & (np.abs(self.means - near) > _PENALTY_RATIO**0.5 * reach)
+        means, known = np.where(is_far, near, self.means), np.where(is_far, 0, self.known)
+        return replace(self, means=means, known=known)
+
     @property
     def pooled(self) -> Noise:
         freedom = float(self.freedom.sum())
@@ -111,10 +128,10 @@ class Output:
 
         Noise often grows with the objective, and the first repeats are made far from the optimum.
         """
-        rows = np.flatnonzero((self.freedom > 0) & np.isfinite(levels))
+        rows = np.flatnonzero((self.freedom > 0) & np.isfinite(levels) & ~self.is_penalty)
         squares, freedom = self.squares[rows], self.freedom[rows]
         if not squares.any():
-            return self.pooled
+            return Noise(0.0, float(freedom.sum()))
         heights = levels[rows] - levels[rows].min()
         doublings = np.unique(heights[heights > 0])
         doublings = np.append(np.inf, doublings[:: 1 + len(doublings) // 32])
@@ -126,9 +143,34 @@ class Output:
         return Noise(float(variances[best]), float(freedom.sum()))
 
     @cached_property
+    def is_penalty(self) -> np.ndarray:
+        """Which rows dwarf the others. Their repeats say nothing of the noise elsewhere.
+
+        The gap is sought among the first points, since a converging search makes gaps of its own.
+        """
+        sizes = np.minimum(np.abs(self.lowest), np.abs(self.highest))
+        distinct, first = np.unique(sizes[(self.counts > 0) & (sizes > 0)], return_index=True)
+        levels = np.sort(distinct[first.argsort()[:_FIRST_POINTS]])
+        above = levels[1:][levels[1:] / _PENALTY_RATIO > levels[:-1]]
+        return (self.counts > 0) & (sizes >= above.min(initial=np.inf) / _PENALTY_RATIO**0.5)
+
+    @cached_property
+    def is_noise_free(self) -> bool:
+        """Whether repeats prove it. They prove little at a value that other points give too."""
+        sound = (self.counts > 0) & ~self.is_penalty
+        means, freedom = self.means[sound], self.freedom[sound]
+        deviation = (self.squares[sound].sum() / max(freedom.sum(), 1)) ** 0.5
+        if deviation > 1e-10 * unit_of(means):
+            return False
+        if freedom.sum() >= _PROOF_AMONG_TIES:
+            return True
+        _, level, points = np.unique(means, return_inverse=True, return_counts=True)
+        return not self.has_ties and freedom[points[level] == 1].sum() >= 2
+
+    @cached_property
     def has_ties(self) -> bool:
         """Whether different points often give one value, as counts and 0/1 outcomes do."""
-        means = self.means[self.counts > 0]
+        means = self.means[(self.counts > 0) & ~self.is_penalty]
         return len(np.unique(means)) < 0.8 * len(means)
 
     @cached_property
@@ -184,14 +226,8 @@ class Dataset:
 
     @cached_property
     def noise_free(self) -> np.ndarray:
-        """For each output. Repeats that agree prove little where values can agree by chance."""
-
-        def is_proven(output: Output) -> bool:
-            variance, freedom = output.pooled
-            is_rounding = variance**0.5 <= 1e-10 * unit_of(output.means)
-            return is_rounding and freedom >= (_PROOF_AMONG_TIES if output.has_ties else 2)
-
-        return np.array([self.deterministic or is_proven(output) for output in self.outputs])
+        """For each output."""
+        return np.array([self.deterministic or output.is_noise_free for output in self.outputs])
 
     @cached_property
     def noises(self) -> list[Noise]:
