@@ -13,6 +13,7 @@ from botorch_mambo.loop._planning.searcher import View
 
 _MAX_CLOSING_CALLS = 100
 _GROWTH_BETWEEN_CLOSINGS = 1.5
+_LEAST_WITH_BASELINE = 4  # The answer gets this many calls before `x0` gets any.
 
 
 def confirmations(ledger: Ledger) -> list[int]:
@@ -32,6 +33,8 @@ def closing_calls(ledger: Ledger, config: Config, view: View) -> tuple[int, int]
     measuring = max(share, min(4, config.budget // 5))
     if config.goal.objectives and not (measuring := _calls_for_front(ledger, config.budget)):
         return 0, 0
+    if _baseline(ledger, config) is not None and measuring >= _LEAST_WITH_BASELINE:
+        measuring += measuring // 2
     if ledger.count(CONFIRMATION):
         made = sum(ledger.orders[i].replications for i in confirmations(ledger))
         if made and ledger.remaining(config.budget) <= measuring - made:
@@ -48,6 +51,26 @@ def _calls_for_front(ledger: Ledger, budget: int) -> int:
     total = budget + ledger.count(ADDED)
     wanted = min(max(total // 9, min(10, total // 4)), 3 * MOST_POINTS + total // 40)
     return min(wanted, budget // 2) * (budget // 2 >= min(wanted, MOST_POINTS))
+
+
+def _baseline(ledger: Ledger, config: Config) -> np.ndarray | None:
+    """The first point of `x0`, with which the answer of a run with one objective is compared."""
+    if config.goal.objectives or not len(config.starts) or config.starts[0] not in ledger:
+        return None
+    return config.starts[0]
+
+
+def closing_steps(
+    ledger: Ledger, config: Config, space: Space, view: View, calls: int, is_first: bool
+) -> list[Step]:
+    """The calls that measure the answer. The first third goes to `x0`, if there is one."""
+    baseline, share = _baseline(ledger, config), calls // 3
+    is_due = not confirmations(ledger) and calls - share >= _LEAST_WITH_BASELINE and share >= 2
+    if baseline is None or not is_due or not space.agrees_with_pins(baseline):
+        return measuring_steps(ledger, space, view, calls, is_first)
+    steps = measuring_steps(ledger, space, view, calls - share, is_first)
+    # The answer comes last, since `confirmed_place` knows it by that.
+    return [Step(baseline, share, CONFIRMATION), *steps]
 
 
 def measuring_steps(
