@@ -23,6 +23,8 @@ nav:
   - Reference:
       - API: api.md
       - Benchmarks: benchmarks.md
+      - The reported error: accuracy.md
+      - Benchmarks in Ax and Optuna: host-benchmarks.md
       - The paper's experiments: paper.md
       - Speed: speed.md
       - Scale: scale.md

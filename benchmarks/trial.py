@@ -24,7 +24,7 @@ class Trial:
         device: str = "cpu",
         checkpoints: Sequence[int] = CHECKPOINTS,
     ) -> None:
-        self.dim, self.active_dim, self.noise_sd = problem.dim, problem.active_dim, problem.noise_sd
+        self.dim, self.active_dim, self.is_noisy = problem.dim, problem.active_dim, problem.is_noisy
         self.levels, self.categorical = problem.levels, problem.categorical
         self.limits = problem.limits
         self._checkpoints = sorted({*checkpoints, budget})

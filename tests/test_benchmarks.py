@@ -6,24 +6,20 @@ import cv2
 import numpy as np
 import pytest
 import torch
-from sklearn.datasets import load_breast_cancer
-from sklearn.kernel_ridge import KernelRidge
-from sklearn.preprocessing import scale
 
-from benchmarks import run, suite
+from benchmarks import run
 from benchmarks.harness import RESULTS, run_missing, seeded_and_quiet
 from benchmarks.methods import METHODS, ours
 from benchmarks.operations import counted
-from benchmarks.problems import PROBLEMS, SMALL, SUITE, Problem, budget_of
+from benchmarks.problems import PROBLEMS, Problem
 from benchmarks.problems.viola_jones import CASCADE, load_images, stage_scores, windows_of
-from benchmarks.report import comparison
 from benchmarks.report.__main__ import redraw
 from benchmarks.report.runs import Runs
-from benchmarks.rivals import RIVALS, SMALL_RIVALS
+from benchmarks.rivals import RIVALS
 from benchmarks.rivals.lean_gp import LeanGP
 from benchmarks.rivals.start import starting_points
-from benchmarks.scores import Scores
-from benchmarks.table import add_case, add_run, read_cases, read_runs
+from benchmarks.table import add_case, read_cases, read_runs
+from benchmarks.testbed.families import make
 from benchmarks.trial import Trial
 from botorch_mambo import MamBO
 from tests.helpers import ROOT, points
@@ -50,44 +46,21 @@ def test_viola_jones_takes_a_folder(tmp_path, monkeypatch):
     assert PROBLEMS["viola-jones"](0).score(defaults) == expected < 15
 
 
-@pytest.mark.parametrize("name", SUITE)
-def test_problems_are_seeded_and_noisy_as_stated(name):
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_problems_are_seeded_and_noisy(name):
     first, second = PROBLEMS[name](1), PROBLEMS[name](1)
-    x = 0.4 + 0.2 * torch.rand(first.dim, dtype=torch.double)
+    x = 0.4 + 0.2 * points(first.dim)
     values = [first.observe(x) for _ in range(4)]
-    assert values[0] == second.observe(x)
-    noise_free = ["ellipsoid", "bent-cigar", "weierstrass", "schwefel"]
-    noise_free += ["mixed-rosenbrock", "kernel-ridge"]
-    assert (len(set(values)) == 1) == (name in noise_free)
+    assert values[0] == second.observe(x) and len(set(values)) > 1
 
 
-@pytest.mark.parametrize("name", SMALL)
-def test_small_problems_have_the_size_and_noise_of_their_names(name):
-    problem = PROBLEMS[name](0)
-    x = points(problem.dim)
-    errors = [problem.observe(x) - problem.offset - problem.score(x) for _ in range(1000)]
-    assert name.endswith(f"-{problem.dim}d") and budget_of(name) == 60 * problem.dim
-    assert problem.noise_sd == 0.1 * name.startswith("noisy")
-    assert np.mean(np.square(errors)) ** 0.5 == pytest.approx(problem.noise_sd, rel=0.1, abs=1e-6)
-
-
-def test_the_kernel_ridge_error_is_that_of_refitting_without_each_case():
-    X, y = (scale(part[::3]) for part in load_breast_cancer(return_X_y=True))
-    model, x = KernelRidge(alpha=0.01, kernel="rbf", gamma=1 / 200), torch.full((31,), 0.6).double()
-    x[-1] = 0.5  # Lengthscales of 10, and a ridge of 0.01.
-    errors = [
-        model.fit(np.delete(X, i, 0), np.delete(y, i)).predict(X[[i]]) - y[i] for i in range(len(y))
-    ]
-    expected = 100 * np.mean(np.square(errors))
-    assert PROBLEMS["kernel-ridge"](0).score(x) == pytest.approx(expected, rel=1e-5)
-
-
-@pytest.mark.parametrize("name", ["mixed-rosenbrock", "pest-control", "newsvendor"])
-def test_the_rivals_start_where_we_do_on_discrete_problems(name):
-    trial = Trial(problem := PROBLEMS[name](0), 500, seed=3)
-    requests = MamBO(**trial.declared_space(), seed=3, budget=500).ask(30)
+@pytest.mark.parametrize("key", [("discrete", 1), ("discrete", 2), ("simulation", 1)])
+def test_the_rivals_start_where_we_do_on_discrete_problems(key):
+    trial = Trial(problem := make(*key).as_problem(), 500, seed=3)
+    theirs = starting_points(trial)
+    requests = MamBO(**trial.declared_space(), seed=3, budget=500).ask(len(theirs))
     own = [problem.observe(trial.in_cube(request.x)) for request in requests]
-    assert own == pytest.approx(list(map(PROBLEMS[name](0).observe, starting_points(trial))))
+    assert own == pytest.approx(list(map(make(*key).as_problem().observe, theirs)))
 
 
 def mixed_problem(categorical):
@@ -102,11 +75,9 @@ def mixed_problem(categorical):
     return Problem(5, 5, height, height, levels=levels, categorical=categorical)
 
 
-@pytest.mark.parametrize(
-    ("rival", "categorical"), [("cmawm", []), ("catcmawm", [3, 4]), ("one-at-a-time", [3, 4])]
-)
-def test_discrete_rivals_find_every_level(rival, categorical):
-    trial = Trial(mixed_problem(categorical), 300, seed=0)
+@pytest.mark.parametrize("rival", ["catcmawm", "one-at-a-time", "tpe"])
+def test_discrete_rivals_find_every_level(rival):
+    trial = Trial(mixed_problem([3, 4]), 300, seed=0)
     RIVALS[rival](trial)
     assert trial.calls == 300 and trial.summary()["score"][300] < 0.01
 
@@ -131,14 +102,14 @@ def test_32_calls_stay_in_flight_and_return_in_a_seeded_random_order(monkeypatch
     monkeypatch.setattr(ours, "OpenLoop", Recorded)
     told, pending = [], []
     for _ in range(2):
-        trial = Trial(PROBLEMS["noisy-slope-4d"](0), 70, seed=0, checkpoints=())
-        suite.METHODS["mambo-32"](trial, slow=True, initial_points=50)
+        trial = Trial(PROBLEMS["branin-2d"](0), 70, seed=0, checkpoints=())
+        ours.mambo(trial, in_flight=32, slow=True, initial_points=50)
     assert min(pending[:10]) == 32 and len(told) == 140  # More are pending while some wait.
     assert told[:70] == told[70:] and told[:10] != sorted(told[:10])
 
 
 @pytest.mark.parametrize("noise_sd", [0, 1e-3])
-@pytest.mark.parametrize("rival", SMALL_RIVALS)
+@pytest.mark.parametrize("rival", ["cobyqa", "pybads", "cma"])
 @pytest.mark.slow
 def test_small_rivals_solve_a_bowl_within_their_calls(rival, noise_sd):
     def height(x):
@@ -146,15 +117,15 @@ def test_small_rivals_solve_a_bowl_within_their_calls(rival, noise_sd):
 
     rng, budget = np.random.default_rng(0), 250 if "cma" in rival else 60
     problem = Problem(
-        2, 2, lambda x: height(x) + rng.normal(0, noise_sd), height, noise_sd=noise_sd
+        2, 2, lambda x: height(x) + rng.normal(0, noise_sd), height, is_noisy=noise_sd > 0
     )
     trial = Trial(problem, budget, seed=0, checkpoints=())
     with seeded_and_quiet(0):
-        SMALL_RIVALS[rival](trial)
+        RIVALS[rival](trial)
     assert trial.calls == budget and trial.summary()["score"][budget] < max(2 * noise_sd, 1e-6)
 
 
-@pytest.mark.parametrize("rival", RIVALS)
+@pytest.mark.parametrize("rival", sorted(RIVALS.keys() - {"pybads"}))
 @pytest.mark.slow
 def test_rivals_solve_an_easy_problem_within_their_calls(rival):
     def height(x):
@@ -228,96 +199,11 @@ def test_verdicts_need_a_significant_difference(tmp_path):
     assert runs.verdict("branin", "hesbo", "paper", 80) == "worse"
 
 
-def test_ratios_start_from_the_best_value_where_the_optimum_is_unknown():
-    values = {"mambo": [10, 12, 13], "cma": [14, 18, 30], "turbo": [11, 14, 15]}
-    scores = Scores(
-        {
-            (problem, method, 500, seed): {"scores": {500: value}}
-            for problem in ("sphere", "rover")
-            for method, column in values.items()
-            for seed, value in enumerate(column)
-        }
-    )
-    assert scores.ratio("sphere", ["cma"]) == 12 / 18
-    assert scores.ratio("rover", ["cma", "turbo"]) == 2 / 4
-    row = "| Tuning | cma | 2 | 3 | 0.41 (0.25 to 0.67) | 2–0–0 | 0.41 | 0.67 (sphere) |"
-    assert row in scores.summary() and "| Tuning | turbo | 2 |" in scores.summary()
-    assert "| Tuning | plain-gp | – | – | not run |" in scores.summary()
-
-
-def scores_of(table, budget=500):
-    """From `{(problem, method): {seed: score}}`."""
-    return Scores(
-        {
-            (*key, budget, seed): {"scores": {budget: score}, "seconds": 1}
-            for key, column in table.items()
-            for seed, score in column.items()
-        }
-    )
-
-
-def test_one_problem_cannot_carry_a_summary():
-    ours = {"sphere": 1e-5, "powers": 20, "slope": 1.15, "branin": 1 / 1.15, "price": 16}
-    table = {(problem, "mambo"): dict.fromkeys(range(5), ours[problem]) for problem in ours}
-    table |= {(problem, "cma"): dict.fromkeys(range(3), 1) for problem in list(ours)[:4]}
-    problems, seeds, ratio, record, uncapped, worst = (
-        scores_of(table).against(ours, ["cma"]).cells()
-    )
-    assert (problems, seeds, record, worst) == (4, "3–5", "1–2–1", "20 (powers)")
-    assert ratio.startswith("1 (") and uncapped == pytest.approx(2e-4**0.25)
-
-
-def test_a_variant_is_compared_on_the_seeds_and_calls_that_both_have():
-    table = {
-        ("sphere", "mambo"): {0: 100, 1: 2, 2: 4, 3: 100, 4: 100},
-        ("sphere", "no-local"): {1: 8, 2: 10, 7: 1000},
-        ("powers", "mambo"): {0: 1},
-        ("slope", "no-local"): {0: 1},
-    }
-    scores = scores_of(table, budget=200)
-    assert scores.variant(SUITE, "no-local", 200) == ({"sphere": 3}, {2})
-    assert scores.variant(SUITE, "no-local") == ({}, set())
-    shown = comparison.tables(scores, RESULTS)["ablation"]
-    assert "| no-local | suite, 200 calls | 1 | 2 | 3 (3 to 3) | 0–0–1 |" in shown
-
-
-def test_a_new_file_is_scored_against_our_stored_runs(tmp_path, monkeypatch, capsys):
-    stored, new = tmp_path / "stored.csv", tmp_path / "new.csv"
-    for path, problem, method, seconds, score in [
-        (stored, "sphere", "mambo", 4, 8),
-        (stored, "sphere", "cma", 1, 20),
-        (stored, "sphere", "no-global", 1, 1),
-        (new, "sphere", "mambo", 6, 2),
-        (new, "sphere", "mambo-32", 6, 6),
-        (stored, "powers-6d", "cobyqa", 1, 1e-11),
-        (new, "powers-6d", "mambo", 1, 5e-6),
-    ]:
-        budget = budget_of(problem)
-        add_run(path, (problem, method, budget, 0), seconds, {budget: score})
-    monkeypatch.setattr(suite, "STORED", stored)
-    suite.main(["--problems", "sphere", "powers-6d", "--seeds", "1", "--out", str(new)])
-    shown = capsys.readouterr().out
-    assert "| sphere | **2** (1) | 8 (1) | 20 (1) | 0.1 | 0.25 |" in shown
-    assert "| mambo / baseline | Tuning | 1 | 0.25 (0.25 to 0.25) | 1.5 |" in shown
-    assert "| mambo-32 / mambo | Tuning | 1 | 3 (3 to 3) | 1 |" in shown
-    assert "| Small, tuning | the best on each | 1 | 1 | 5 (5 to 5) | 0–0–1 |" in shown
-    assert "no-global" not in shown
-
-
 def test_a_run_under_limits_is_stored_once_with_its_excess(tmp_path):
     results = iter([{"seconds": 1, "score": {9: 2}, "excess": {9: 3}}])
     run_missing(tmp_path / "runs.csv", [("p", "m", 9, 0)] * 2, lambda key: next(results))
     stored = {key[0]: run["scores"] for key, run in read_runs(tmp_path / "runs.csv").items()}
     assert stored == {"p": {9: 2}, "p-excess": {9: 3}}
-
-
-@pytest.mark.slow
-def test_the_suite_resumes(tmp_path, capsys):
-    arguments = "--problems styblinski --methods mambo cma --seeds 1 --budget 30 --out"
-    for expected_lines in (2, 0):
-        suite.main([*arguments.split(), str(tmp_path / "runs.csv")])
-        assert len(capsys.readouterr().out.splitlines()) == expected_lines
-    assert [list(run["scores"]) for run in read_runs(tmp_path / "runs.csv").values()] == [[30]] * 2
 
 
 @pytest.mark.slow

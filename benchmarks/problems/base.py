@@ -23,7 +23,7 @@ class Problem:
     offset: float = 0.0  # the mean value less the score
     levels: Mapping[int, int] = field(default_factory=dict)  # by the input's position
     categorical: Sequence[int] = ()  # the discrete inputs whose levels have no order
-    noise_sd: float = 0.0  # of added normal noise, for the rivals that ask for it
+    is_noisy: bool = True  # for the rivals that must be told
     simulate: Callable[[Tensor, int], float] | None = None  # one call on a given stream
     limits: Mapping[str, tuple[None, float]] = field(default_factory=dict)
     # Under `limits`, one call's `cost` and limited metrics. `observe` prices the limits instead.

@@ -1,6 +1,4 @@
-"""COCO's `bbob` functions, with noise that is added or in proportion to the regret."""
-
-from dataclasses import replace
+"""COCO's `bbob` functions, with noise that is in proportion to the regret."""
 
 import numpy as np
 from torch import Tensor
@@ -29,10 +27,3 @@ def bbob(function: int, dim: int, noise: str, far: bool, seed: int) -> Problem:
         return float(bare(low + 10 * x.cpu().numpy())) - least
 
     return Problem(dim, dim, lambda x: least + regret(x) * NOISES[noise](rng), regret, offset=least)
-
-
-def with_added_noise(function: int, dim: int, noise_sd: float, seed: int) -> Problem:
-    exact, rng = bbob(function, dim, "none", False, seed), np.random.default_rng(seed)
-    return replace(
-        exact, observe=lambda x: exact.observe(x) + noise_sd * rng.normal(), noise_sd=noise_sd
-    )

@@ -1,7 +1,7 @@
 """Problems with a known optimum."""
 
 import torch
-from botorch.test_functions import Ackley, Levy, StyblinskiTang
+from botorch.test_functions import Levy
 from torch import Tensor
 
 from benchmarks.problems.base import Problem
@@ -15,15 +15,6 @@ def levy40(dim: int = 100, *, seed: int = 0, noise_std: float | None = None) -> 
     centres = 1 + size * (2 * torch.randint(2, (40,), generator=generator) - 1)
     base = Levy(dim=40, bounds=[(centre - 10, centre + 10) for centre in centres.tolist()])
     return EmbeddedProblem(base, dim, seed=seed, noise_std=noise_std)
-
-
-def styblinski6(seed: int) -> EmbeddedProblem:
-    return EmbeddedProblem(StyblinskiTang(6, bounds=[(-4.0, 5.0)] * 6), 6, seed=seed, noise_std=2.0)
-
-
-def ackley4(seed: int) -> EmbeddedProblem:
-    bounds = [(-4.0, 16.0), (-14.0, 6.0), (-7.0, 13.0), (-17.0, 3.0)]
-    return EmbeddedProblem(Ackley(4, bounds=bounds), 4, seed=seed, noise_std=0.3)
 
 
 def scored_by_regret(function: EmbeddedProblem) -> Problem:

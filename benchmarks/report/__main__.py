@@ -7,28 +7,29 @@ from pathlib import Path
 from benchmarks.harness import RESULTS
 from benchmarks.report import (
     claims,
-    comparison,
+    constrained,
+    coverage,
     figures,
     fronts,
     guide,
-    headline,
+    hosts,
     performance,
     quality,
+    testbed,
 )
 from benchmarks.report.runs import Runs
-from benchmarks.scores import Scores
-from benchmarks.table import read_runs
 
 MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def redraw(results: Path, root: Path) -> None:
-    runs, suite = Runs(results / "runs.jsonl"), Scores(read_runs(results / "suite.csv"))
-    tables = quality.tables(runs) | comparison.tables(suite, results) | claims.tables(runs)
-    tables |= performance.tables(results) | headline.tables(suite, results) | fronts.tables(results)
+    runs = Runs(results / "runs.jsonl")
+    tables = quality.tables(runs) | claims.tables(runs)
+    for module in (constrained, coverage, fronts, hosts, performance, testbed):
+        tables |= module.tables(results)
     for page in [root / "README.md", *root.glob("docs/*.md")]:
         page.write_text(MARKED.sub(lambda m: m[1] + tables[m[2]] + m[3], page.read_text()))
-    figures.draw_all(runs, suite, results, root / "docs" / "figures")
+    figures.draw_all(runs, results, root / "docs" / "figures")
 
 
 if __name__ == "__main__":

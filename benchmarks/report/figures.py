@@ -5,47 +5,18 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.stats import gmean, t
+from scipy.stats import t
 
 from benchmarks.methods import FULL
-from benchmarks.problems import BUDGET, IN_PAPER, SCORED_BY_VALUE, SUITE
+from benchmarks.problems import IN_PAPER, SCORED_BY_VALUE
 from benchmarks.report.performance import seeds_of
 from benchmarks.report.runs import METHODS, PAPER_PEERS, Runs
-from benchmarks.rivals import RIVALS
 from benchmarks.scale import FUNCTIONS, MILLION, SIZES
-from benchmarks.scores import CAP, GROUPS, OURS, Scores, capped
-from benchmarks.suite import CHECKPOINTS as SUITE_CHECKPOINTS
 from benchmarks.table import read_cases
 from benchmarks.trial import CHECKPOINTS
 
 _PALETTE = ["C3", "C0", "C1", "C2", "C4", "C5"]
 COLOURS = dict(zip(METHODS, _PALETTE, strict=True))
-
-
-def overview(suite: Scores) -> Any:
-    """The share of runs solved against calls, and the final regret against the optimiser's time."""
-    figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
-    calls = [checkpoint for checkpoint in SUITE_CHECKPOINTS if checkpoint <= BUDGET]
-    ran = suite.ran(SUITE)
-    groups = {name: suite.ran(problems) for name, problems in GROUPS.items()}
-    methods = [m for m in (OURS, *RIVALS) if suite.ran(ran, m) == ran]
-    solved = {problem: 2 * min(suite.median_regrets(problem).values()) for problem in ran}
-    for method, colour in zip(methods, _PALETTE, strict=False):
-        for ax, (group, problems) in zip(axes, groups.items(), strict=False):
-            shares = [
-                np.mean([np.mean(suite.regrets(p, method, count) <= solved[p]) for p in problems])
-                for count in calls
-            ]
-            ax.plot(calls, shares, "o-", color=colour, linewidth=2.5 if method == OURS else 1.2)
-            ax.set(title=f"{group}: {len(problems)} problems", xlabel="calls", ylim=(0, 1))
-        seconds = np.median([suite.seconds(problem, method) for problem in ran])
-        ratio = gmean(capped(suite.against(ran, methods, method).ratios.values()))
-        axes[2].plot(seconds, ratio, "o", color=colour, markersize=9, label=method)
-    axes[0].set_ylabel("share of runs within 2x of the best median")
-    axes[2].set(title=f"All problems, {BUDGET} calls", xscale="log", ylim=(0, CAP))
-    axes[2].set(xlabel="the optimiser's seconds", ylabel="regret over the best method's, capped")
-    figure.legend(loc="outside upper center", ncols=len(_PALETTE))
-    return figure
 
 
 def _panels() -> tuple[Any, dict[str, Any]]:
@@ -123,10 +94,9 @@ def scale(cases: dict[str, dict]) -> Any:
     return figure
 
 
-def draw_all(runs: Runs, suite: Scores, results: Path, folder: Path) -> None:
+def draw_all(runs: Runs, results: Path, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     figures = {
-        "overview": overview(suite),
         "curves-paper": curves(runs, METHODS, FULL),
         "boxes-880": boxes(runs, FULL),
         "scale": scale(read_cases(results / "scale.jsonl")),

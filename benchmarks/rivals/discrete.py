@@ -18,23 +18,6 @@ def _level(x: Tensor, count: int) -> int:
     return min(int(x * count), count - 1)
 
 
-def cma_with_margin(trial: Trial) -> None:
-    """`cmaes.CMAwM`, which answers with its mean."""
-    from cmaes import CMAwM
-
-    record, space = Record(trial), trial.declared_space()
-    bounds, steps = space["bounds"].T.numpy(), np.isin(range(trial.dim), space["integer"]) * 1.0
-    widths = bounds[:, 1] + steps
-    start = (record.lowest.numpy() * widths - steps / 2).clip(*bounds.T)
-    strategy = CMAwM(start, _STEP, bounds, steps, seed=trial.seed, cov=np.diag(widths**2))
-    while trial.remaining:
-        points, raw = zip(*(strategy.ask() for _ in range(strategy.population_size)), strict=True)
-        values = record.evaluate(trial.in_cube(record.X.new_tensor(np.array(points))))
-        if len(values) == len(points):
-            strategy.tell(list(zip(raw, values.tolist(), strict=True)))
-        trial.recommend(trial.in_cube(record.X.new_tensor(strategy.mean)).clamp(0, 1))
-
-
 def cat_cma_with_margin(trial: Trial) -> None:
     """`cmaes.CatCMAwM`, which shows no mean, and answers with its lowest value."""
     from cmaes import CatCMAwM

@@ -46,23 +46,15 @@ def cobyqa(trial: Trial) -> None:
     )
 
 
-def bobyqa(trial: Trial) -> None:
-    import pybobyqa
-
-    options = {"rhobeg": _FIRST_RADIUS, "rhoend": _LAST_RADIUS, "maxfun": trial.budget}
-    options |= {"bounds": tuple(trial.bounds.numpy()), "objfun_has_noise": trial.noise_sd > 0}
-    _until_out_of_calls(trial, lambda f, x0: pybobyqa.solve(f, x0, do_logging=False, **options))
-
-
 def bads(trial: Trial) -> None:
-    """It is given the starting values, and the deviation of the noise."""
+    """It is given the starting values, and told whether there is noise."""
     from pybads import BADS
 
     record = Record(trial)
     options = {"display": "off", "random_seed": trial.seed, "max_fun_evals": trial.remaining}
     options |= {"tol_mesh": _LAST_RADIUS, "tol_stall_iters": np.inf}
-    options |= {"uncertainty_handling": trial.noise_sd > 0}
-    options |= {"noise_size": trial.noise_sd} if trial.noise_sd else {"tol_fun": 1e-8}
+    options |= {"uncertainty_handling": trial.is_noisy}
+    options |= {} if trial.is_noisy else {"tol_fun": 1e-8}
     solver = BADS(
         _objective(record),
         record.lowest.numpy().copy(),
@@ -74,29 +66,3 @@ def bads(trial: Trial) -> None:
     answer = solver.optimize()["x"]
     trial.calls = trial.budget  # It leaves some unused once its mesh is at the tolerance.
     trial.recommend(record.X.new_tensor(answer).flatten(), only_last=True)
-
-
-def cma_fmin(trial: Trial) -> None:
-    """`cma`'s own driver: its noise handler and its mean under noise, else its lowest value."""
-    import cma
-
-    record, rng = Record(trial), np.random.default_rng(trial.seed)
-    options = {"bounds": [0, 1], "verbose": -9, "tolfun": 0, "tolfunhist": 0, "tolx": _LAST_RADIUS}
-    options |= {"seed": np.nan, "randn": lambda *shape: rng.standard_normal(shape)}
-    means, state = [record.lowest.numpy()], np.random.get_state()
-    np.random.seed(trial.seed)  # The noise handler draws from the global stream.
-    try:
-        while True:
-            cma.fmin2(
-                _objective(record),
-                means[-1].tolist(),
-                0.2,
-                options,
-                noise_handler=cma.NoiseHandler(trial.dim) if trial.noise_sd else None,
-                callback=lambda strategy: means.append(np.array(strategy.result.xfavorite)),
-            )
-    except _OutOfCalls:
-        answer = record.X.new_tensor(means[-1]) if trial.noise_sd else record.lowest
-        trial.recommend(answer.clamp(0, 1), only_last=True)
-    finally:
-        np.random.set_state(state)

@@ -11,12 +11,9 @@ from botorch_mambo import MamBO
 
 
 def starting_points(trial: Trial) -> Tensor:
-    """Rounding leaves the cube's design in the same cells as ours, but a `Choice` has its own."""
     size = min(4 + 2 * trial.dim, 30)
-    if trial.categorical:
-        requests = MamBO(**trial.declared_space(), seed=trial.seed).ask(size)
-        return torch.stack([trial.in_cube(request.x) for request in requests])
-    return torch.stack([request.x for request in MamBO(trial.bounds, seed=trial.seed).ask(size)])
+    requests = MamBO(**trial.declared_space(), seed=trial.seed).ask(size)
+    return torch.stack([trial.in_cube(request.x) for request in requests])
 
 
 class Record:

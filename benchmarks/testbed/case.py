@@ -41,6 +41,7 @@ class Case:
     unordered: Sequence[int] = ()
     measure: Callable[[np.ndarray, int], dict[str, float]] | None = None
     limited: Sequence[str] = ()
+    is_noisy: bool = True
 
     def as_problem(self) -> Problem:
         streams = itertools.count(_FIRST_SEARCH_STREAM)
@@ -50,6 +51,7 @@ class Case:
             observe=lambda x: float(self.draw(x.numpy().clip(0, 1), next(streams))),
             score=lambda x: float(self.truth(x.numpy().clip(0, 1))),
             levels={i: int(count) for i, count in enumerate(self.levels) if count},
+            is_noisy=self.is_noisy,
             categorical=list(self.unordered),
             measure=self.measure and (lambda x: self.measure(x.numpy(), next(streams))),
             limits=dict.fromkeys(self.limited, (None, 0.0)),
@@ -87,7 +89,9 @@ def with_noise(
         size = good if noise == "constant" else np.sqrt(abs(good * value)) + 0.1 * good
         return value + share * z * size
 
-    return Case(f"{kind}, noise {noise}", dim, budget, draw, regret, 0.0, **fields)
+    return Case(
+        f"{kind}, noise {noise}", dim, budget, draw, regret, 0.0, **fields, is_noisy=noise != "none"
+    )
 
 
 def simulated(

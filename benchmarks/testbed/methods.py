@@ -4,10 +4,9 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from benchmarks.methods.ours import mambo
-from benchmarks.rivals import RIVALS, SMALL_RIVALS
+from benchmarks.methods.ours import mambo, trust_region
+from benchmarks.rivals import RIVALS
 from benchmarks.rivals.general import random_search
-from benchmarks.rivals.libraries import optuna_tpe
 from benchmarks.testbed.case import Case
 from benchmarks.trial import Trial
 
@@ -24,9 +23,8 @@ METHODS: dict[str, Callable[[Trial], None]] = {
     "mambo": mambo,
     "32-in-flight": partial(mambo, in_flight=32),
     "random": random_search,
-    "tpe": optuna_tpe,
-    "cobyqa": SMALL_RIVALS["cobyqa"],
-    **{name: RIVALS[name] for name in ("cma", "local-design", "plain-gp", "one-at-a-time")},
+    "trust-region": trust_region,
+    **RIVALS,
 }
 
 
@@ -34,6 +32,9 @@ def suits(method: str, case: Case) -> bool:
     is_discrete = any(case.levels)
     rules = {
         "one-at-a-time": is_discrete,
+        "catcmawm": is_discrete,
+        "trust-region": not is_discrete,
+        "pybads": not is_discrete and case.dim <= 12,
         "cobyqa": not is_discrete and case.dim <= 40,
         "tpe": case.dim <= 64,
     }
