@@ -1,4 +1,7 @@
-"""New points in the gaps of a front. A Pareto set is piecewise connected, so they lie between."""
+"""New points in the gaps of a front.
+
+A Pareto set is piecewise connected, so a point between two neighbours is likely to be on it too.
+"""
 
 import numpy as np
 import torch
@@ -13,7 +16,7 @@ from botorch_mambo.acquisition._pareto.objectives import MOST_POINTS
 from botorch_mambo.acquisition._region.fit import to_array
 
 _CANDIDATES = 600
-_BEYOND = 0.3  # of a pair's distance
+_BEYOND = 0.3  # A line reaches beyond each neighbour by this share of their distance.
 _NEWEST_ROWS = 2000
 
 
@@ -22,11 +25,12 @@ def fill(
 ) -> Tensor:
     """Up to `q` points on lines through neighbours, whose interpolated values add most hypervolume.
 
-    `asked` holds earlier ones, which may be pending.
+    `asked` holds the points that earlier calls of this function gave, which may be pending.
     """
     rows, places = estimates.objectives.datasets[0].X, estimates.places
     if len(places) > 4 * MOST_POINTS:
-        places = estimates.spread(4 * MOST_POINTS)
+        front = estimates.bounds[places]
+        places = places[greedy_subset(front, front[:0], estimates.reference, 4 * MOST_POINTS)]
     if len(places) < 2:
         return rows[:0]
     X, Y = rows[estimates.first.rows[places]], estimates.bounds[places]
@@ -39,7 +43,7 @@ def fill(
     dither = (X[a] - X[b]).abs().minimum(domain.steps)
     dither = dither * (_random.uniform(generator, X, *dither.shape) - 0.5)
     points, values = X[a].lerp(X[b], shares) + dither, Y[a] + to_array(shares) * (Y[b] - Y[a])
-    # A gap that is still there after a point was tried in it is the front's own.
+    # If a gap remains after a point was tried in it, the true front has a gap there.
     to_ends = torch.minimum((points - X[a]).norm(dim=1), (points - X[b]).norm(dim=1))
     to_others = torch.cdist(points.clamp(0, 1), torch.cat([rows[-_NEWEST_ROWS:], asked])).amin(1)
     untried = to_array(to_others > 0.7 * to_ends)

@@ -1,4 +1,4 @@
-"""Several objectives, their scale, and the single ones that regions make of them."""
+"""Several objectives, their common scale, and the scalarisations that the regions minimise."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,15 +8,16 @@ import numpy as np
 from scipy.special import logsumexp
 
 from botorch_mambo.acquisition._dataset import Dataset, Output
-from botorch_mambo.acquisition._outliers import in_units
+from botorch_mambo.acquisition._outliers import PENALTY_GAP, in_units
 from botorch_mambo.acquisition._pareto.hypervolume import non_dominated
 
-# These define the scalarisations, in shares of the front's extent. To hold a place on a quarter
-# circle, the sharpness must exceed √2.
+# The scalarisations work in units of the front's extent. On a concave quarter circle, a minimum
+# lies between the ends only if the sharpness exceeds √2.
 SHARPNESS = 3.0
 # A region at an end of the front settles where the trade-off is `exp(SHARPNESS (END - 1))` to 1.
 END = 1.6
-# The most points that a person is asked to choose from, and the least difference among them.
+# A reported front has at most this many points. The search ignores differences below this share
+# of the front's extent.
 MOST_POINTS, RESOLUTION = 30, 0.01
 
 
@@ -49,8 +50,8 @@ class Objectives:
     Attributes:
         datasets: One for each objective, with the same rows. The first has the limits.
         values, sems: `calls x m`. A call that lacks one objective has failed.
-        reference: The worst of interest; infinite where none is given.
-        doubtful: The rows whose points the cube cannot show.
+        reference: The worst values of interest; infinite where none is given.
+        doubtful: The rows whose points the unit cube cannot represent.
     """
 
     datasets: list[Dataset]
@@ -68,8 +69,31 @@ class Objectives:
 
     @cached_property
     def deviations(self) -> np.ndarray:
-        """Of one call's noise."""
+        """The standard deviation of one call's noise."""
         return np.sqrt([dataset.noises[0].variance for dataset in self.datasets])
+
+    @cached_property
+    def shows_noise(self) -> np.ndarray:
+        """For each objective, whether its repeats have differed or a positive sem was given."""
+        return np.array(
+            [not each.noise_free[0] and each.objective.squares.any() for each in self.datasets]
+        )
+
+    @cached_property
+    def is_penalised(self) -> np.ndarray:
+        """Which rows hold a penalty in place of some objective's value.
+
+        A penalty lies far above all other values, and so may a real value of an objective that
+        spans decades. Only a penalty is about the same at several points.
+        """
+        penalised = np.zeros(len(self.means), dtype=bool)
+        for means, ceiling in zip(self.means.T, self._ceilings, strict=True):
+            rows = np.flatnonzero(means > ceiling)
+            rows = rows[means[rows].argsort()]
+            is_same = np.diff(means[rows]) <= (means[rows[1:]] - ceiling) / PENALTY_GAP
+            if is_same.all() and len(rows) > 1:
+                penalised[rows] = True
+        return penalised
 
     @property
     def units(self) -> np.ndarray:
@@ -81,7 +105,7 @@ class Objectives:
 
     @cached_property
     def _sound(self) -> np.ndarray:
-        """The rows that can show the scale: as far as there are some, usable and feasible ones."""
+        """The rows that set the scale: eligible, unpenalised and feasible ones, if any exist."""
         first, rows = self.datasets[0], np.flatnonzero(~np.isnan(self.means).any(1))
         limited = np.stack([output.means for output in first.outputs], 1)[:, 1:]
         is_feasible = (first.violations(limited) == 0).all(1)
@@ -93,15 +117,15 @@ class Objectives:
 
     @cached_property
     def leaders(self) -> np.ndarray:
-        """The rows on the front of the sample means, less those there only by a trifle."""
+        """The rows on the front of the sample means, less those that are nearly dominated."""
         rows = self._sound[non_dominated(self.means[self._sound])]
         means, ranges = self.means[rows], np.ptp(self.means[rows], 0)
         kept: list[int] = []
-        trifle = np.maximum(2 * self.deviations, RESOLUTION * ranges)
+        tolerance = np.maximum(2 * self.deviations, RESOLUTION * ranges)
         for i in (
             ((means - means.min(0)) / np.where(ranges, ranges, 1)).sum(1).argsort(kind="stable")
         ):
-            if not (means[kept] <= means[i] + trifle).all(1).any():
+            if not (means[kept] <= means[i] + tolerance).all(1).any():
                 kept.append(i)
         return rows[kept]
 
@@ -111,7 +135,7 @@ class Objectives:
         nadir, extent = np.minimum(front.max(0), self.reference), np.ptp(front, 0)
         if len(inside := front[(front < self.reference).all(1)]):
             extent = np.maximum(nadir - inside.min(0), extent / 3)
-        # One point may beat all others. The front is then at least as long as the values vary.
+        # If one point beats all others, the front has no extent, so use the values' spread.
         recent = self.means[self._sound[-self.datasets[0].settings.recent_rows :]]
         spread = np.median(np.abs(recent - np.median(recent, 0)), 0)
         extent = np.maximum(extent, 3 * np.maximum(spread, self.deviations))
@@ -132,7 +156,7 @@ class Objectives:
 
 
 class Scalarisation(NamedTuple):
-    """A fixed one, for a model that is updated with later calls."""
+    """A scalarisation with a frozen scale, so that a model of it can take later calls."""
 
     scale: Scale
     units: np.ndarray
@@ -144,6 +168,6 @@ class Scalarisation(NamedTuple):
         return cls(objectives.scale, objectives.units, offsets)
 
     def __call__(self, objectives: Objectives, values: np.ndarray | None = None) -> np.ndarray:
-        """Of `... x m` values, by default those of the calls."""
+        """Scalarise `... x m` values, by default those of the calls."""
         values = objectives.values if values is None else values
         return scalarise(self.scale(values * (objectives.units / self.units)), self.offsets)

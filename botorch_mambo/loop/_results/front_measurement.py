@@ -1,5 +1,7 @@
 """The points of a front, and their means without the luck that selected them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from botorch_mambo.acquisition._dataset import BORROWED_FREEDOM, Dataset, Noise
@@ -13,27 +15,65 @@ from botorch_mambo.loop._planning.closing import confirmations
 from botorch_mambo.loop._planning.searcher import View
 from botorch_mambo.loop._results.measurement import Answer, sample_estimate
 
-_LEAST_POOLED = 8  # points, to tell how far off the search's estimates were
+_LEAST_POOLED = 8  # It takes this many points to tell how far off the search's estimates were.
+_SHORT_END = 0.1  # Measured points may miss an end of the front by this share of its extent.
 
 
-def find_front(ledger: Ledger, view: View) -> list[Answer]:
-    """The points measured afresh, whose values their choice cannot flatter, or else the best."""
-    table, closing = ledger.table, confirmations(ledger)
+class Chosen(NamedTuple):
+    """The points of a front. If they were measured afresh, `earlier` holds what chose them."""
+
+    answers: list[Answer]
+    earlier: Estimates | None
+
+
+def find_front(ledger: Ledger, config: Config, view: View) -> Chosen:
+    """The points that the closing calls measured, or else those with the best estimates.
+
+    Calls made after a point was chosen owe nothing to the luck that got it chosen.
+    """
+    table, closing, estimates = ledger.table, confirmations(ledger), view.estimates
     fresh = np.isin(table.order, closing) & ~np.isnan(table.value)
-    points = view.seen.points[view.estimates.first.rows]
-    places = np.flatnonzero(np.isin(points, table.point[fresh]))
+    points = view.seen.points[estimates.first.rows]
+    places, earlier = np.flatnonzero(np.isin(points, table.point[fresh])), None
     # A run that was stopped early in its closing calls has too few of them to make a front.
-    if not (is_fresh := 2 * len(places) > len({ledger.orders[i].point for i in closing})):
-        places, fresh = view.estimates.spread(), np.ones_like(fresh)
-    return [
-        Answer(int(points[i]), int(i), fresh & (table.point == points[i]), is_fresh) for i in places
+    if 2 * len(places) > len({ledger.orders[i].point for i in closing}):
+        before = observe(ledger, config, int(fresh.argmax()))
+        earlier = Estimates.of(before.objectives, view.search.regions)
+    if earlier is None or _suits_another_reference(earlier, estimates.first.rows[places]):
+        places, fresh, earlier = estimates.spread(), np.ones_like(fresh), None
+    answers = [
+        Answer(int(points[i]), int(i), fresh & (table.point == points[i]), earlier is not None)
+        for i in places
     ]
+    return Chosen(answers, earlier)
+
+
+def _suits_another_reference(earlier: Estimates, rows: np.ndarray) -> bool:
+    """Whether the measured `rows` were chosen for another part of the front than is wanted now.
+
+    This happens when a finished run is opened with a new reference. Then many of the rows do not
+    beat it, or they stop short of an end of the front that does.
+    """
+    measured, wanted = np.flatnonzero(np.isin(earlier.first.rows, rows)), earlier.wanted
+    if not len(measured):
+        return False
+    if earlier.beat_reference(wanted).all():
+        beats = earlier.beat_reference(measured)
+        if beats.mean() < 2 / 3:
+            return True
+        measured = measured[beats]
+    means, errors = earlier.means[wanted], earlier.errors[wanted]
+    reached = (earlier.means[measured] - 2 * earlier.errors[measured]).min(0)
+    shortfall = reached - (means + 2 * errors).min(0)
+    has_ends = len(rows) > len(reached)  # So few points are chosen for their volume alone.
+    return has_ends and bool((shortfall > _SHORT_END * np.ptp(means, 0)).any())
 
 
 def objectives_at(
-    answers: list[Answer], ledger: Ledger, config: Config, view: View
+    chosen: Chosen, ledger: Ledger, config: Config, view: View
 ) -> tuple[np.ndarray, np.ndarray]:
     """The means, of which lower ones are better, and their sems: `answers x m`."""
+    answers, earlier = chosen
     estimates, places = view.estimates, np.array([answer.place for answer in answers])
     objectives, (values, given) = estimates.objectives, objective_columns(ledger, config.goal)
     values, given = (in_units(table, objectives.units) for table in (values, given))
@@ -46,16 +86,14 @@ def objectives_at(
             means[k, i], sems[k, i] = sample_estimate(*own, _noise_around(dataset, around))
     is_exact = np.array([dataset.noise_free[0] for dataset in objectives.datasets])
     modelled = means, sems
-    if view.fit is not None and not answers[0].is_fresh:
+    if view.fit is not None and earlier is None:
         errors = np.fmax(estimates.sems[places], sems / BORROWED_FREEDOM**0.5)
         modelled = estimates.unbiased[places], SELECTION * errors
-    elif view.fit is not None and len(answers) >= _LEAST_POOLED:
-        first_fresh = min(int(answer.calls.argmax()) for answer in answers)
-        earlier = Estimates.of(observe(ledger, config, first_fresh).objectives, view.search.regions)
+    elif view.fit is not None and earlier is not None and len(answers) >= _LEAST_POOLED:
         found = estimates.first.rows[places, None] == earlier.first.rows
         if found.any(1).all() and np.array_equal(earlier.objectives.units, objectives.units):
-            chosen = found.argmax(1)
-            modelled = shrunk(means, sems, earlier.unbiased[chosen], earlier.sems[chosen])
+            same = found.argmax(1)
+            modelled = shrunk(means, sems, earlier.unbiased[same], earlier.sems[same])
     means, sems = np.where(is_exact, means, modelled[0]), np.where(is_exact, 0, modelled[1])
     return means * objectives.units, sems * objectives.units
 
@@ -65,12 +103,13 @@ def shrunk(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Empirical Bayes, for each column: fresh means, drawn toward what the search expected.
 
-    The fresh means show by how much its estimates were too good, and how far off they were besides.
+    The differences `fresh - expected` give the bias of the search's estimates, and their variance
+    beyond the noise gives those estimates' error.
     """
     noise, misses = np.square(sems), fresh - expected
     bias = misses.mean(0)
     excess = misses.var(0, ddof=1) - noise.mean(0)
-    # An excess that the noise could hide must be allowed for.
+    # Add the standard error of that variance, since the noise could hide an excess of that size.
     excess = excess.clip(0) + noise.mean(0) * (2 / len(fresh)) ** 0.5
     doubt = np.maximum(np.square(errors), excess)
     trust = noise / np.maximum(noise + doubt, 1e-300)
@@ -82,7 +121,7 @@ def shrunk(
 
 
 def _noise_around(dataset: Dataset, rows: np.ndarray) -> Noise:
-    """From the repeats at the first few of `rows`, since noise changes along a front."""
+    """The noise of the repeats at the first few of `rows`, since it changes along a front."""
     output = dataset.objective
     freedom, squares = output.freedom[rows].cumsum(), output.squares[rows].cumsum()
     if freedom[-1] < BORROWED_FREEDOM:

@@ -72,10 +72,10 @@ def _measured_points(planner: Planner, view: View) -> list[FrontPoint]:
     ledger, goal, ranking = planner.ledger, planner.config.goal, view.estimates.first
     if not len(ranking):
         raise RuntimeError("There is no result yet: every point with a value is outside `bounds`.")
-    answers, points = find_front(ledger, view), []
-    means, sems = objectives_at(answers, ledger, planner.config, view)
+    chosen, points = find_front(ledger, planner.config, view), []
+    means, sems = objectives_at(chosen, ledger, planner.config, view)
     means = means * signs_of(goal) + 0.0  # Zero has no sign.
-    for answer, *pair in zip(answers, means.tolist(), sems.tolist(), strict=True):
+    for answer, *pair in zip(chosen.answers, means.tolist(), sems.tolist(), strict=True):
         metrics = dict(zip(goal.objectives, zip(*pair, strict=True), strict=True))
         for name, (mean, sem) in metrics_at(answer, ledger, view, goal.limited, ranking).items():
             metrics.setdefault(name, (mean, sem))
