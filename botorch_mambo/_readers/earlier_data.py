@@ -8,8 +8,13 @@ import numpy as np
 from botorch.exceptions.warnings import BotorchWarning
 
 from botorch_mambo._arguments import as_floats
+from botorch_mambo._readers.history_frame import (
+    by_output_name,
+    is_history_frame,
+    read_history_frame,
+)
 from botorch_mambo._readers.outcome_tables import are_replications, read_calls, read_metrics
-from botorch_mambo._readers.outcomes import Goal, Outcome, could_be_estimate
+from botorch_mambo._readers.outcomes import Goal, Outcome, Outputs, could_be_estimate
 from botorch_mambo._readers.points import check_points, read_rows
 from botorch_mambo._readers.row_labels import in_order_of
 from botorch_mambo._readers.tables import (
@@ -37,23 +42,30 @@ def read_data(
     X: Any, Y: Any, box: Box, goal: Goal, held: int
 ) -> list[tuple[np.ndarray, list[Outcome]]]:
     """Each row's point and outcomes. `held` points are already in the loop."""
-    points, others = read_rows("X", X, box, held)
-    if Y is None or isinstance(Y, str):
+    wanted = [name for name in (Y, goal.metric, *goal.required) if isinstance(name, str)]
+    points, others = read_rows("X", X, box, held, wanted)
+    is_history = is_history_frame(others, box.names)
+    if (Y is None or isinstance(Y, str)) and is_history:
+        rows = [[outcome] for outcome in read_history_frame(others, Y, box.names, goal)]
+    elif Y is None or isinstance(Y, str):
         rows = [[outcome] for outcome in read_calls("X", others, Y, box.names, goal)]
+    elif _are_outcomes(Y):
+        rows = Y
     else:
         rows = _read_values(in_order_of(X, Y), points, box, goal)
         if len(rows) == len(points) and all(len(row) == 1 for row in rows):
             # The limited metrics may stand beside the inputs.
+            others = by_output_name(others, box.names) if is_history else others
             beside = read_metrics("X", others, goal.required, len(points))
             rows = [
-                [outcome._replace(metrics={**metrics, **outcome.metrics})]
+                [_with_metrics(outcome, metrics, goal)]
                 for (outcome,), metrics in zip(rows, beside, strict=True)
             ]
     if len(rows) != len(points) or not all(rows):
         raise ValueError(
             f"`Y` must hold a value, or a row of replications, for each of {len(points)} points."
         )
-    failed = np.array([all(np.isnan(outcome.value) for outcome in row) for row in rows])
+    failed = np.array([all(np.isnan(o.value) and not o.is_partial for o in row) for row in rows])
     unset = np.isnan(points) | box.is_choice | ~box.free
     empty = failed & unset.all(1) & np.isnan(points).any(1)
     check_points("X", points, box, skipped=empty)
@@ -65,8 +77,18 @@ def read_data(
     for name in goal.limited:
         if not failed.all() and not any(name in each.metrics for row in rows for each in row):
             _warn(f"The added data has no {name!r}, so it cannot show that `limits` hold.")
-    rows = [list(map(goal.failed_if_partial, row)) for row in rows]
     return [(x, row) for x, row, skip in zip(points, rows, empty, strict=True) if not skip]
+
+
+def _with_metrics(outcome: Outcome, metrics: Outputs, goal: Goal) -> Outcome:
+    joined = outcome._replace(metrics={**metrics, **outcome.metrics})
+    return goal.as_added(joined) if outcome.is_partial else joined
+
+
+def _are_outcomes(Y: Any) -> bool:
+    """Whether it has been read already, as the calls of a history have."""
+    first = Y[0] if isinstance(Y, list) and Y else None
+    return isinstance(first, list) and bool(first) and isinstance(first[0], Outcome)
 
 
 def _is_record(row: Any) -> bool:
@@ -104,7 +126,8 @@ def _read_values(Y: Any, points: np.ndarray, box: Box, goal: Goal) -> list[list[
             "[a, b] for that, or [(mean, sem)] for one call with its standard error."
         )
     return [
-        [goal.read("Y", each, complete=False) for each in _replications(row, goal)] for row in rows
+        [goal.as_added(goal.read("Y", each, complete=False)) for each in _replications(row, goal)]
+        for row in rows
     ]
 
 

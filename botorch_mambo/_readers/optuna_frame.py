@@ -57,6 +57,10 @@ def as_calls(
         has_point = asked.any(0) & ~np.any(gaps, 0)
     kept = is_complete | ((states == "FAIL") & has_point)
     outputs = _outputs(name, table, is_complete, wanted)
+    # A blank output would mean that it was not measured, and an infinite one means a failure.
+    for key, cells in outputs.items():
+        pairs = zip(cells, states == "FAIL", strict=True)
+        outputs[key] = [np.inf if failed and is_blank(cell) else cell for cell, failed in pairs]
     columns = parameters | {unused_label(key, parameters): cells for key, cells in outputs.items()}
     return {
         label: [cell for cell, keep in zip(cells, kept, strict=True) if keep]

@@ -13,6 +13,7 @@ from botorch_mambo._readers.outcomes import Goal, Outcome, read_estimate
 from botorch_mambo._readers.tables import (
     BOOKKEEPING,
     Table,
+    failures_in,
     find_column,
     label_key,
     no_such_column,
@@ -43,13 +44,22 @@ def are_replications(name: str, labels: Collection[Any], goal: Goal) -> bool:
 
 
 def read_calls(
-    name: str, table: Table, wanted: str | None, inputs: Collection[str], goal: Goal
+    name: str,
+    table: Table,
+    wanted: str | None,
+    inputs: Collection[str],
+    goal: Goal,
+    is_added: bool = True,
 ) -> list[Outcome]:
-    """A call for each row of a table, such as a history's frame. `inputs` are names to avoid."""
+    """A call for each row of a table. `inputs` are names to avoid.
+
+    In a table that `is_added`, a blank cell was not measured. In one that is told, its call failed.
+    """
     usual = {word: unused_label(word, inputs) for word in (*BOOKKEEPING, "sem")}
     named = wanted or goal.metric
     choices = [named, f"{named}_mean"] if named else []
-    choices += [] if wanted else [usual["value"], "mean"]
+    if not wanted:
+        choices += [word for word in (usual["value"], "mean") if word not in goal.required]
     label = find_column(name, table, *choices)
     if label is None:
         fix = "Pass the values, or the name of their column, as `Y`"
@@ -59,18 +69,24 @@ def read_calls(
     stem = label_key(label).removesuffix(" mean")
     # In a history, the plain `sem` belongs to `value`, which may be another metric.
     is_other = bool(goal.metric) and label != usual["value"] and usual["value"] in table
-    sem_label = find_column(name, table, f"{stem}_sem", *[usual["sem"]] * (not is_other))
+    plain_sem = [] if is_other or usual["sem"] in goal.needed else [usual["sem"]]
+    sem_label = find_column(name, table, f"{stem}_sem", *plain_sem)
     if sem_label is None and (sems := _sems_of_summary(name, table, label)) is not None:
         sem_label = usual["sem"]
         table = table | {sem_label: sems}
     estimates = _read_estimates(name, table, label, sem_label)
     taken = {label, sem_label, *usual.values()}
-    rest = {
-        key: column for key, column in table.items() if key not in taken or key in goal.required
-    }
+    taken -= {key + end for key in goal.required for end in ("", "_sem")}
+    rest = {key: column for key, column in table.items() if key not in taken}
     recorded = _recorded_names(rest, goal) if goal.metric else []
     metrics = read_metrics(name, rest, [*goal.required, *recorded], len(estimates))
-    return [Outcome(*estimate, each) for estimate, each in zip(estimates, metrics, strict=True)]
+    outcomes = [Outcome(*estimate, each) for estimate, each in zip(estimates, metrics, strict=True)]
+    if not (is_added and goal.required):
+        return outcomes
+    further = (find_column(name, rest, key, f"{key}_mean") for key in goal.further_objectives)
+    labels = [label, *(each for each in further if each is not None)]
+    failed = np.any([failures_in(name, each, table[each]) for each in labels], axis=0)
+    return [each if failed[row] else goal.as_added(each) for row, each in enumerate(outcomes)]
 
 
 def _sems_of_summary(name: str, table: Table, label: Any) -> np.ndarray | None:

@@ -1,5 +1,6 @@
 """What a call may return: a number, `(mean, sem)`, or a dict of those."""
 
+import os
 import re
 import warnings
 from collections.abc import Mapping
@@ -16,12 +17,42 @@ from botorch_mambo._readers.tables import is_labelled_series, label_key
 _NAMES_A_SEM = re.compile(r"sem|err|(^|_)se$", re.IGNORECASE)
 
 
+UNNAMED = ""  # the name of an objective that returns a bare number
+
+Outputs = Mapping[str, tuple[float, float]]  # (mean, sem) by name, in the user's sign
+
+
+class Record(NamedTuple):
+    """What is kept of a call beside its numbers. The search reads none of it.
+
+    Attributes:
+        started: In POSIX time.
+        error: The type and message of the exception that made the call fail.
+        texts: The strings and paths that the call returned, by key.
+    """
+
+    started: float = np.nan
+    seconds: float = np.nan
+    error: str | None = None
+    texts: Mapping[str, str] = {}
+
+
 class Outcome(NamedTuple):
-    """In the user's sign. `value` is NaN if the call failed, and a sem if none was given."""
+    """A call as users give it, in their sign: the first objective, and the other outputs by name.
+
+    NaN stands for a value or a sem that is missing. A call that lacks an objective has failed,
+    unless it `is_partial`: an added row in which that objective was not measured.
+    """
 
     value: float = np.nan
     sem: float = np.nan
-    metrics: Mapping[str, tuple[float, float]] = {}
+    metrics: Outputs = {}
+    record: Record = Record()
+    is_partial: bool = False
+
+    def outputs(self, first: str) -> Outputs:
+        """All the outputs, given the name of the first objective."""
+        return {first: (self.value, self.sem), **self.metrics}
 
 
 class LackingObjective(ValueError):
@@ -86,6 +117,11 @@ class Goal:
         return cls(metric, tuple(limits), ends[:, 0], ends[:, 1], objectives, reference)
 
     @property
+    def optimised(self) -> tuple[str, ...]:
+        """The name of each objective."""
+        return tuple(self.objectives) or (self.metric or UNNAMED,)
+
+    @property
     def further_objectives(self) -> tuple[str, ...]:
         return tuple(self.objectives)[1:]
 
@@ -93,6 +129,11 @@ class Goal:
     def required(self) -> tuple[str, ...]:
         """The keys that every call must give, beside `metric`."""
         return (*self.further_objectives, *self.limited)
+
+    @property
+    def needed(self) -> tuple[str, ...]:
+        """The outputs that the search reads."""
+        return (*self.optimised, *self.limited)
 
     def description(self) -> dict[str, Any]:
         ends = np.stack([self.low, self.high], axis=1).tolist()
@@ -114,14 +155,14 @@ class Goal:
             outcome = Outcome(*read_estimate(name, returned))
         if complete:
             self.require_keys(name, outcome)
-        return self.failed_if_partial(outcome)
+        return outcome
 
-    def failed_if_partial(self, outcome: Outcome) -> Outcome:
-        """A call without a value for every objective has failed, but keeps those that it has."""
-        values = [outcome.metrics.get(key, (np.nan,))[0] for key in self.further_objectives]
-        if np.isnan(outcome.value) or not np.isnan(values).any():
-            return outcome
-        return Outcome(metrics={str(self.metric): outcome[:2], **outcome.metrics})
+    def as_added(self, outcome: Outcome) -> Outcome:
+        """An added row with a blank objective is partial, but with no output at all it failed."""
+        outputs = outcome.outputs(self.optimised[0])
+        blank = {name for name in self.needed if np.isnan(outputs.get(name, (np.nan,))[0])}
+        lacks_objective = bool(blank & set(self.optimised))
+        return outcome._replace(is_partial=lacks_objective and len(blank) < len(self.needed))
 
     def require_keys(self, name: str, outcome: Outcome) -> None:
         lacking = [key for key in self.required if key not in outcome.metrics]
@@ -171,21 +212,27 @@ class Goal:
                 f"`{name}` gave a dict with the keys {list(returned)}, and `metric` is "
                 f"{self.metric!r}. Set it to the key to optimise; for a failed call, give `None`."
             )
-        metrics = {}
+        metrics, texts = {}, {}
         for key, value in returned.items():
+            is_needed = key == self.metric or key in self.required
+            if isinstance(value, str | os.PathLike) and not is_needed:
+                texts[str(key)] = os.fsdecode(value)
+                continue
             try:
                 metrics[str(key)] = read_estimate(f"{name}[{key!r}]", value)
             except ValueError:
-                if key == self.metric or key in self.required:
+                if is_needed:
                     raise
                 warnings.warn(
-                    f"`{name}[{key!r}]` is not a number or (mean, sem), so it is not recorded.",
+                    f"`{name}[{key!r}]` is not a number, (mean, sem) or text, so it is not "
+                    "recorded.",
                     BotorchWarning,
                     stacklevel=2,
                 )
+        record = Record(texts=texts)
         if complete and self.objectives.keys() - metrics.keys():
-            raise self._lacking(name, returned, Outcome(metrics=metrics))
-        return Outcome(*metrics.pop(str(self.metric), (np.nan, np.nan)), metrics)
+            raise self._lacking(name, returned, Outcome(metrics=metrics, record=record))
+        return Outcome(*metrics.pop(str(self.metric), (np.nan, np.nan)), metrics, record)
 
 
 def _is_failure(returned: Any) -> bool:

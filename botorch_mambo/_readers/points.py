@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Sized
+from collections.abc import Collection, Sized
 from typing import Any
 
 import numpy as np
@@ -37,10 +37,12 @@ def read_points(name: str, X: Any, box: Box) -> np.ndarray:
     return points
 
 
-def read_rows(name: str, X: Any, box: Box, held: int = 0) -> tuple[np.ndarray, Table]:
+def read_rows(
+    name: str, X: Any, box: Box, held: int = 0, wanted: Collection[str] | None = None
+) -> tuple[np.ndarray, Table]:
     """The points, with NaN for empty cells, and the columns of a table that are not inputs.
 
-    `held` rows are already in the loop.
+    `held` rows are already in the loop, and `wanted` names the outputs that will be read.
     """
     shape: tuple[int, ...] = getattr(X, "shape", ())
     if len(shape) == 2:
@@ -48,7 +50,7 @@ def read_rows(name: str, X: Any, box: Box, held: int = 0) -> tuple[np.ndarray, T
     X = _by_name(name, X, box)
     table = as_table(name, X)
     if table is not None and is_trials_frame(table, box.names):
-        table = as_calls(name, table)
+        table = as_calls(name, table, box, wanted)
     if table is None and box.choices:
         table = _table_by_position(name, X, box)
     others: Table = {}

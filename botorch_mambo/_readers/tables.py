@@ -13,8 +13,8 @@ Table = dict[Any, Any]
 
 # The columns of a history's frame that are no input or metric.
 BOOKKEEPING = ("request", "stage", "point", "value", "best", "best_sem")
-_NO_NUMBER = {"", "-", "na", "n/a", "nan", "none", "null", "<na>", "error", "fail", "failed"}
-_SHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+_NOT_MEASURED = {"", "-", "na", "n/a", "#n/a", "nan", "none", "null", "<na>"}
+_FAILED = {"error", "fail", "failed", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 
 
 def is_frame(value: Any) -> bool:
@@ -137,16 +137,23 @@ def read_numbers(name: str, label: Any, column: Any) -> np.ndarray:
     return numbers
 
 
+def failures_in(name: str, label: Any, column: Any) -> np.ndarray:
+    """Which cells say that a call failed, by a word, an error code or an infinity."""
+    cells = [cell[0] if isinstance(cell, tuple) else cell for cell in column]
+    worded = [isinstance(cell, str) and plain_text(cell) in _FAILED for cell in cells]
+    return np.isinf(read_numbers(name, label, cells)) | np.array(worded, dtype=bool)
+
+
 def _read_cell(name: str, label: Any, row: int, cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
     text = plain_text(cell).replace("\N{MINUS SIGN}", "-")
-    if text in _NO_NUMBER or text in _SHEET_ERRORS:
+    if text in _NOT_MEASURED or text in _FAILED:
         return np.nan
     try:
         return float(text)
     except ValueError:
-        fix = "correct it, or leave the cell empty if the call failed"
+        fix = "correct it, leave the cell empty, or write 'failed' if the call did"
         if "," in text:  # 1,234 may be either, so do not guess.
             fix = 'read the file with `decimal=","` or with `thousands=","`, as fits'
         raise ValueError(

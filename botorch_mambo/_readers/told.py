@@ -16,7 +16,7 @@ def read_told(values: Any, goal: Goal, lacking: int, expects_sems: bool) -> list
     """The outcomes given to `tell` for a request that lacks this many."""
     table = as_table("values", values) if is_frame(values) else None
     if table and not are_replications("values", table, goal):
-        outcomes = read_calls("values", table, None, (), goal)
+        outcomes = read_calls("values", table, None, (), goal, is_added=False)
         for outcome in outcomes:
             goal.require_keys("values", outcome)
     else:

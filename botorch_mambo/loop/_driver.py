@@ -96,7 +96,7 @@ def _conclude(run: Run, stop_reason: str) -> Any:
 
 def _attach_result(error: Any, run: Run) -> None:
     error.partial_result = None
-    if run.ledger.has_values or (run.goal.objectives and run.ledger.calls):
+    if run.ledger.has_values or (run.goal.objectives and run.ledger.recorded):
         with suppress(Exception):  # Never hide the user's error behind one of ours.
             error.partial_result = replace(run.result(), stop_reason="error")
             error.add_note("The run so far is in this exception's `partial_result`.")

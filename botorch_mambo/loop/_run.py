@@ -1,5 +1,6 @@
 """A run: its ledger, its planner and its file, kept in step."""
 
+import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -40,7 +41,8 @@ class Run:
         self, config: Config, storage: Storage | None = None, stored: Stored | None = None
     ) -> None:
         if stored is None:
-            ledger = Ledger(SIGNS[config.direction], config.space.dim, config.seed)
+            sign, objectives = SIGNS[config.direction], config.goal.optimised
+            ledger = Ledger(sign, config.space.dim, config.seed, objectives)
             stored = Stored(new_settings(config), ledger, None)
         elif storage is not None:
             check_same_problem(config, stored, storage.path)
@@ -53,7 +55,7 @@ class Run:
             self.planner.restore(state)
         # A script that resumes a file starts again from its top. One that unpickles a run goes on.
         self._unissued = [] if storage is None else list(self.ledger.open_slots)
-        self._repeats = Repeats(self.ledger, 0 if storage is None else len(self.ledger.calls))
+        self._repeats = Repeats(self.ledger, 0 if storage is None else len(self.ledger.recorded))
         if storage is not None:
             storage.set_settings(self._settings)
             if state is not None and not state:
@@ -90,12 +92,12 @@ class Run:
     def add(self, X: Any, Y: Any) -> None:
         self.require_open()
         ledger, known = self.ledger, len(self.ledger.points)
-        X, Y = as_earlier_data(X, Y, self.goal.metric)
+        X, Y = as_earlier_data(X, Y, self.goal)
         rows = self._repeats.new_among(read_data(X, Y, self.space.box, self.goal, known))
         for x, outcomes in rows:
             order = ledger.place(Order(ledger.number(x), len(outcomes), ADDED))
             for slot, outcome in enumerate(outcomes):
-                self._enter(order, slot, outcome)
+                ledger.enter(order, slot, outcome)
         if infeasible := infeasible_points(self.space, ledger, known):
             self._change_settings(infeasible=self._settings["infeasible"] + infeasible)
         self.save()
@@ -132,7 +134,7 @@ class Run:
         for x, replications, stage, stream, strategy in plan.steps:
             stream = None if stream is None else int(stream)
             order = Order(ledger.number(x), int(replications), stage, *plan.best, stream, strategy)
-            placed.append(ledger.place(order))
+            placed.append(ledger.place(order, time.time()))
         if self.storage is not None and plan.state is not None:
             self.storage.set_state(plan.state)
         self._unissued += placed  # If the write fails, the next ask gives these out.
@@ -158,10 +160,12 @@ class Run:
             ) from error
 
     def _enter(self, order: int, slot: int, outcome: Outcome) -> Call:
-        outcome = self.goal.failed_if_partial(outcome)
-        call = Call(order, slot, self.ledger.sign * outcome.value, outcome.sem, outcome.metrics)
-        self.ledger.record(call)
-        return call
+        """A call that nobody timed counts from its request until now."""
+        if np.isnan(outcome.record.started):
+            asked = self.ledger.asked_at[order]
+            record = outcome.record._replace(started=asked, seconds=time.time() - asked)
+            outcome = outcome._replace(record=record)
+        return self.ledger.enter(order, slot, outcome)
 
     def record(self, order: int, outcomes: Iterable[tuple[int, Outcome]]) -> list[Call]:
         """Enter and store the outcomes of some of a request's slots."""

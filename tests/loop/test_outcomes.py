@@ -6,7 +6,8 @@ import pytest
 from botorch.exceptions import BotorchWarning
 
 from botorch_mambo import MamBO, maximize
-from botorch_mambo.loop._data.ledger import ALLOCATION, SEARCH, Call, Ledger, Order
+from botorch_mambo._readers.outcomes import Outcome
+from botorch_mambo.loop._data.ledger import ALLOCATION, SEARCH, Ledger, Order
 from botorch_mambo.loop._mambo import OpenLoop
 from tests.helpers import BOX, bowl, noisy_bowl, run
 
@@ -14,7 +15,9 @@ GOAL = {"metric": "cost", "limits": {"wait": (None, 5.0)}}
 
 
 def recorded(loop):
-    return [(call.value, call.sem, dict(call.metrics)) for call in loop.run.ledger.calls]
+    first, calls = loop.run.ledger.objectives[0], loop.run.ledger.recorded
+    others = [{name: pair for name, pair in c.outputs.items() if name != first} for c in calls]
+    return [(*call.outputs[first], rest) for call, rest in zip(calls, others, strict=True)]
 
 
 def simulate(x):
@@ -110,7 +113,7 @@ def test_added_estimates():
 def test_a_key_that_is_no_number_does_not_cost_the_call():
     loop = OpenLoop(BOX, **GOAL)
     with pytest.warns(BotorchWarning, match="'log'.*not recorded"):
-        loop.tell(loop.ask()[0], {"cost": 1.0, "wait": pd.NA, "log": "fine"})
+        loop.tell(loop.ask()[0], {"cost": 1.0, "wait": pd.NA, "log": ["fine"]})
     np.testing.assert_equal(recorded(loop), [(1, np.nan, {"wait": (np.nan, np.nan)})])
 
 
@@ -153,13 +156,13 @@ def test_the_ledger_gives_arrays_that_stay_as_they_were():
     ledger = Ledger(1, 2, seed=0)
     for i, (stage, stream) in enumerate([(SEARCH, 4), (SEARCH, 5), (ALLOCATION, None)]):
         ledger.place(Order(ledger.number(np.array([i % 2, 0.0])), 2, stage, stream=stream))
-    ledger.record(Call(0, 1, 1.0, 0.1, {"wait": (2.0, 0.2)}))
+    ledger.enter(0, 1, Outcome(1.0, 0.1, {"wait": (2.0, 0.2)}))
     before = ledger.table
     ledger.freeze()
-    ledger.record(Call(1, 0, 3.0))
+    ledger.enter(1, 0, Outcome(3.0))
     assert len(ledger.table.value) == 1 and 0 in ledger.open_slots[1] and not ledger.awaits(1, 0)
     ledger.thaw()
-    ledger.record(Call(2, 0, np.nan))
+    ledger.enter(2, 0, Outcome())
     table = ledger.table
     assert before.value.tolist() == [1] and table.point.tolist() == [0, 1, 0]
     assert table.stream.tolist() == [5, 5, -1] and table.seed[0] == table.seed[1] != table.seed[2]

@@ -6,9 +6,10 @@ import torch
 from botorch.acquisition import PosteriorMean
 
 from botorch_mambo import AggregatedEmbeddedGP, MamBO
+from botorch_mambo._readers.outcomes import Outcome
 from botorch_mambo.acquisition._maximiser import _spread_out
 from botorch_mambo.acquisition._optimum import OptimumSearch
-from botorch_mambo.loop._data.ledger import SEARCH, Call, Order
+from botorch_mambo.loop._data.ledger import SEARCH, Order
 from botorch_mambo.loop._mambo import OpenLoop
 from botorch_mambo.loop._planning.domain import domain_of
 from botorch_mambo.models._local import Metric
@@ -71,7 +72,7 @@ def test_a_long_search_is_thinned_but_keeps_the_given_points_and_the_best(monkey
     ledger = loop.run.ledger
     for i, x in enumerate(X[30:], 30):
         order = ledger.place(Order(ledger.number(x), 1, SEARCH))
-        ledger.record(Call(order, 0, -0.01 if i == 126 else bowl(x)))
+        ledger.enter(order, 0, Outcome(-0.01 if i == 126 else bowl(x)))
     kept = np.isin(X[:, 0], aggregate_of(loop).train_inputs[0][:, 0])
     assert kept[:50].all() and kept[126] and kept[50:80].sum() > kept[80:].sum() > 3
     assert kept.sum() < 80

@@ -130,7 +130,7 @@ def test_an_optuna_study_gives_its_finished_trials(table_of):
     with pytest.warns(BotorchWarning, match="1 pruned"):
         loop.add(table_of(study))
     np.testing.assert_equal(held(loop), ([{"a": a, "value": "y"} for a in (0.1, 0.2)], [5, np.nan]))
-    assert loop.run.ledger.calls[0].metrics["wait"][0] == pytest.approx(0.7)
+    assert loop.run.ledger.calls[0].outputs["wait"][0] == pytest.approx(0.7)
 
 
 @pytest.mark.parametrize(
@@ -153,7 +153,7 @@ def test_named_values_are_one_call_and_not_two_replications(values):
     loop = OpenLoop(BOX, metric="cost", replications=2)
     loop.tell(loop.ask()[0], values)
     loop.add([0.1, 0.2, 0.3], [values] if isinstance(values, tuple) else values)
-    assert [(c.value, c.metrics["wait"][0]) for c in loop.run.ledger.calls] == [(2, 7)] * 2
+    assert loop.run.ledger.metrics(["cost", "wait"])[0].tolist() == [[2, 7]] * 2
 
 
 def test_tell_refuses_what_it_cannot_place():

@@ -47,7 +47,7 @@ def test_names_reach_the_result_and_the_history(named_result):
     result, frame = named_result, named_result.history.to_frame()
     assert result.history[0].x == {"rate": 2.0, "servers": 3, "rule": "priorité"}
     assert result.x["rule"] == "lifo" and type(result.x["servers"]) is int
-    assert list(frame)[6:] == list(NAMED) and frame.servers.dtype.kind == "i"
+    assert list(frame)[6:9] == list(NAMED) and frame.servers.dtype.kind == "i"
     assert frame.value.tolist() == [cost(row) for _, row in frame.iterrows()]
     assert "rule='lifo'" in str(result)
     assert pickle.loads(pickle.dumps(result)).history.to_frame().equals(frame)

@@ -1,12 +1,14 @@
-"""Everything asked for and observed, in lists and arrays that only grow."""
+"""Everything asked for and observed, and the part of it that the search goes by."""
 
+import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from botorch_mambo._random import derive_seed
+from botorch_mambo._readers.outcomes import UNNAMED, Outcome, Outputs, Record
 
 STAGES = ADDED, INITIAL, SEARCH, ALLOCATION, CONFIRMATION = (
     "added",
@@ -16,6 +18,7 @@ STAGES = ADDED, INITIAL, SEARCH, ALLOCATION, CONFIRMATION = (
     "confirmation",
 )
 RANDOM = "random"  # This stands in for a strategy that had no new point to give.
+_MISSING = np.nan, np.nan
 _SEEDS = 2**31  # 31 bits suit every library.
 
 
@@ -45,17 +48,28 @@ class Order(NamedTuple):
 
 
 class Call(NamedTuple):
-    """One of an order's replications. `value` is NaN if it failed, and a sem if none was given."""
+    """One of an order's replications. It has failed if it lacks an objective, unless it is partial.
+
+    Attributes:
+        is_partial: It is an added row in which an objective was not measured.
+    """
 
     order: int
     slot: int
-    value: float
-    sem: float = np.nan
-    metrics: Mapping[str, tuple[float, float]] = {}  # the others: (mean, sem), in the user's sign
+    outputs: Outputs
+    record: Record = Record()
+    is_partial: bool = False
+
+    def measured(self) -> Outputs:
+        """The outputs that have a value."""
+        return {name: pair for name, pair in self.outputs.items() if not np.isnan(pair[0])}
 
 
 class Columns(NamedTuple):
-    """Read-only arrays with an entry for each call."""
+    """Read-only arrays with an entry for each call.
+
+    `value` and `sem` are the first objective's. Lower values are better, and NaN is a failed call.
+    """
 
     order: np.ndarray
     point: np.ndarray
@@ -90,33 +104,60 @@ class _Buffer:
 
 
 class Ledger:
-    """Values are the user's times `sign`, so that lower is better.
+    """The points, the requests and the calls of a run.
 
     Between `freeze` and `thaw`, new calls wait in `held`. A planner on another thread then sees
     a ledger that does not change.
 
-    If it `is_exact`, its arrays have a sem of 0 for each value that came without one.
+    Args:
+        sign: The factor that makes lower values of the first objective better.
+        objectives: The names of the outputs that a call needs for a success.
+
+    Attributes:
+        recorded: Every call, in the order of arrival. This is the history, and it only grows.
+        calls: The calls in use, which all the arrays describe. Stale calls are left out, and so
+            are partial ones until those at one point together give every objective.
+        positions: The place in `recorded` of each call in use.
+        stale: The places in `recorded` of the calls that fresh ones have contradicted.
+        asked_at: The POSIX time at which each request was made; NaN if that is not known.
+        metric_names: The outputs other than the first objective, in the order of their first calls.
+        is_exact: The arrays have a sem of 0 for each value that came without one.
+        revision: It rises whenever `calls` changes other than by growing.
     """
 
-    def __init__(self, sign: int, dim: int, seed: int) -> None:
-        self.sign, self._seed = sign, seed
+    def __init__(
+        self, sign: int, dim: int, seed: int, objectives: Sequence[str] = (UNNAMED,)
+    ) -> None:
+        self.sign, self._seed, self.objectives = sign, seed, tuple(objectives)
         self.points: list[np.ndarray] = []
         self.orders: list[Order] = []
-        self.calls: list[Call] = []
+        self.asked_at: dict[int, float] = {}
+        self.recorded: list[Call] = []
+        self.stale: set[int] = set()
         self.held: list[Call] = []
         self.open_slots: dict[int, list[int]] = {}
-        self.metric_names: dict[str, None] = {}  # in the order of their first calls
-        self.has_values = self.has_sems = self.is_exact = self.frozen = False
+        self.metric_names: dict[str, None] = {}
+        self.has_sems = self.is_exact = self.frozen = False
+        self.revision = 0
         self._numbers: dict[bytes, int] = {}
         self._asked: Counter[str] = Counter()
         self._ordered: list[int] = []
         self._first_seeds: dict[int | None, int] = {}
         self._matrix = _Buffer(np.float64, dim)
+        self._clear_calls_in_use()
+
+    def _clear_calls_in_use(self) -> None:
+        self.calls: list[Call] = []
+        self.positions: list[int] = []
+        self.has_values = False
+        self._latest: dict[int, int] = {}  # by point, the place in `calls` of its last success
+        self._incomplete: dict[int, Outputs] = {}  # by point, what its partial calls have given
         self._columns = [_Buffer(float if f in ("value", "sem") else int) for f in Columns._fields]
-        self._metrics: dict[str, _Buffer] = {}
+        self._outputs: dict[str, _Buffer] = {}
 
     def __contains__(self, x: np.ndarray) -> bool:
-        return x.tobytes() in self._numbers
+        """Whether a call at this point is in use or under way."""
+        return self.ordered_at(x) > 0
 
     def number(self, x: np.ndarray) -> int:
         """The number of a point, which is entered if it is new."""
@@ -127,8 +168,9 @@ class Ledger:
             self._numbers[key] = len(self.points) - 1
         return self._numbers[key]
 
-    def place(self, order: Order) -> int:
+    def place(self, order: Order, asked_at: float = np.nan) -> int:
         identifier = len(self.orders)
+        self.asked_at[identifier] = asked_at
         self.orders.append(order)
         self.open_slots[identifier] = list(range(order.replications))
         self._asked[order.stage] += order.replications
@@ -139,20 +181,67 @@ class Ledger:
         is_held = any(call[:2] == (order, slot) for call in self.held)
         return slot in self.open_slots.get(order, ()) and not is_held
 
+    def enter(self, order: int, slot: int, outcome: Outcome) -> Call:
+        outputs = outcome.outputs(self.objectives[0])
+        self.record(call := Call(order, slot, outputs, outcome.record, outcome.is_partial))
+        return call
+
     def record(self, call: Call) -> None:
+        if isinstance(call.outputs, float):
+            call = Call(*call[:2], {UNNAMED: (self.sign * call.outputs, call.record)})  # type: ignore
         slots = self.open_slots[call.order]
         if call.slot not in slots:
             raise KeyError(call)
         if self.frozen:
             self.held.append(call)
             return
-        self.has_values |= call.value == call.value
-        self.has_sems |= call.sem == call.sem
-        self.metric_names |= dict.fromkeys(call.metrics)
-        self.calls.append(call)
+        first = self.objectives[0]
+        self.has_sems |= not np.isnan(call.outputs[first][1])
+        self.metric_names |= {name: None for name in call.outputs if name != first}
+        self.recorded.append(call)
+        self._use(len(self.recorded) - 1)
         slots.remove(call.slot)
         if not slots:
             del self.open_slots[call.order]
+
+    def is_complete(self, call: Call) -> bool:
+        """Whether it has a value for every objective."""
+        return not any(math.isnan(call.outputs.get(name, _MISSING)[0]) for name in self.objectives)
+
+    def _use(self, position: int) -> None:
+        call = self.recorded[position]
+        point = self.orders[call.order].point
+        if call.is_partial:
+            call = call._replace(outputs={**self._incomplete.pop(point, {}), **call.measured()})
+        if position in self.stale or (call.is_partial and not self.is_complete(call)):
+            self._ordered[point] -= 1
+            if position not in self.stale:
+                self._keep_incomplete(point, call.outputs)
+            return
+        if self.is_complete(call):
+            self.has_values, self._latest[point] = True, len(self.calls)
+        self.calls.append(call)
+        self.positions.append(position)
+
+    def _keep_incomplete(self, point: int, outputs: Outputs) -> None:
+        """Let them fill the blanks of the point's last call, or else wait for the rest."""
+        place = self._latest.get(point)
+        if place is None or outputs.keys() & set(self.objectives):
+            self._incomplete[point] = outputs
+            return
+        call = self.calls[place]
+        self.calls[place] = call._replace(outputs={**outputs, **call.measured()})
+        self._outputs, self.revision = {}, self.revision + 1
+
+    def set_aside(self, positions: Iterable[int]) -> None:
+        """Mark recorded calls as stale. They stay in the history, but leave the arrays."""
+        self.stale |= set(positions)
+        for position in set(range(len(self.recorded))) - set(self.positions):
+            self._ordered[self.orders[self.recorded[position].order].point] += 1
+        self._clear_calls_in_use()
+        for position in range(len(self.recorded)):
+            self._use(position)
+        self.revision += 1
 
     def freeze(self) -> None:
         self.frozen = True
@@ -180,7 +269,8 @@ class Ledger:
         order, seed = self.orders[call.order], self.seed_of(call.order, call.slot)
         stream = -1 if order.stream is None else order.stream + call.slot
         stage = STAGES.index(order.stage)
-        return call.order, order.point, stage, *self._estimate(call.value, call.sem), seed, stream
+        value, sem = call.outputs[self.objectives[0]] if self.is_complete(call) else _MISSING
+        return call.order, order.point, stage, *self._estimate(self.sign * value, sem), seed, stream
 
     @property
     def table(self) -> Columns:
@@ -200,13 +290,13 @@ class Ledger:
         return np.isin(self.table.stage, [STAGES.index(stage) for stage in stages])
 
     def metrics(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-        """The values and the sems of other metrics, each `calls x names`; NaN where not given."""
+        """The values and sems of any outputs, each `calls x names`, in the user's sign or NaN."""
         both = np.empty((len(names), len(self.calls), 2))
         for i, name in enumerate(names):
-            buffer = self._metrics.setdefault(name, _Buffer(np.float64, 2))
+            buffer = self._outputs.setdefault(name, _Buffer(np.float64, 2))
             new = self.calls[buffer.length :]
             buffer.write(
-                buffer.length, [self._estimate(*call.metrics.get(name, ())) for call in new]
+                buffer.length, [self._estimate(*call.outputs.get(name, ())) for call in new]
             )
             both[i] = buffer.view()
         return both[..., 0].T, both[..., 1].T
@@ -226,7 +316,8 @@ class Ledger:
 
     def ordered_at(self, x: np.ndarray) -> int:
         """The replications made or under way at one point, which may be new."""
-        return self._ordered[self._numbers[x.tobytes()]] if x in self else 0
+        point = self._numbers.get(x.tobytes())
+        return 0 if point is None else self._ordered[point]
 
     def count(self, *stages: str) -> int:
         """The calls asked for in these stages."""

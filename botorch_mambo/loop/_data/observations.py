@@ -63,12 +63,16 @@ def observe(ledger: Ledger, config: Config, calls: int) -> Observations:
 
     output, values, scale, glitch = objective(table.value[:calls], table.sem[:calls])
     limited = (each[:calls].clip(-LARGEST, LARGEST).T for each in ledger.metrics(goal.limited))
+    others = [Output.of(rows, *pair) for pair in zip(*limited, strict=True)]
+    limits = np.stack([goal.low, goal.high])
+    if config.preset.is_adaptive:
+        others = [each.capped(ends) for each, ends in zip(others, limits.T, strict=True)]
     dataset = Dataset(
         space.to_unit(X).double(),
         space.contains(X) & (output.counts > 0),
         np.bincount(rows, failed),
-        [output, *(Output.of(rows, *p).doubting(doubtful) for p in zip(*limited, strict=True))],
-        np.stack([goal.low, goal.high]),
+        [output, *(each.doubting(doubtful) for each in others)],
+        limits,
         rows,
         np.where(failed, -1, table.stream[:calls]),
         deterministic=config.deterministic,

@@ -28,9 +28,12 @@ class Repeats:
     def _stored(self) -> dict[bytes, Counter[bytes]]:
         if self._unmatched is None:
             ledger, self._unmatched = self._ledger, {}
-            for call in ledger.calls[: self._held]:
+            for call in ledger.recorded[: self._held]:
                 x = ledger.points[ledger.orders[call.order].point]
-                self._unmatched.setdefault(_key(x), Counter())[_key(ledger.sign * call.value)] += 1
+                value = (
+                    call.outputs[ledger.objectives[0]][0] if ledger.is_complete(call) else np.nan
+                )
+                self._unmatched.setdefault(_key(x), Counter())[_key(value)] += 1
         return self._unmatched
 
     def new_among(

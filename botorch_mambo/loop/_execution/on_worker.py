@@ -4,6 +4,8 @@ import asyncio
 import contextvars
 import ctypes
 import inspect
+import math
+import os
 import pickle
 import sys
 import threading
@@ -11,6 +13,7 @@ import time
 import traceback
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
+from typing import Any
 
 _WAKE_SECONDS = 0.1
 
@@ -18,11 +21,11 @@ _WAKE_SECONDS = 0.1
 def call(
     objective: Callable, arguments: tuple, keywords: dict, catch: tuple, timeout: float | None
 ) -> tuple:
-    """What the objective returned, the error that made it fail or `None`, and its seconds.
+    """What the objective returned, the error that made it fail or `None`, its start and length.
 
     Catching here, and not on the driver, keeps the executor's own errors out of `catch`.
     """
-    started = time.monotonic()
+    started, clock = time.time(), time.perf_counter()
 
     def attempt() -> tuple:
         try:
@@ -32,7 +35,7 @@ def call(
             return None, error
 
     returned, error = attempt() if timeout is None else _within(timeout, attempt)
-    return returned, error, time.monotonic() - started
+    return returned, error, started, time.perf_counter() - clock
 
 
 def call_remotely(*task: object) -> bytes:
@@ -41,11 +44,11 @@ def call_remotely(*task: object) -> bytes:
     A result that an executor cannot unpickle breaks a process pool, and Dask waits for it for ever.
     """
     try:
-        returned, error, seconds, is_fatal = *call(*task), False  # type: ignore[arg-type]
+        returned, error, started, seconds, is_fatal = *call(*task), False  # type: ignore[arg-type]
     except (Exception, SystemExit, asyncio.CancelledError) as uncaught:
-        returned, error, seconds, is_fatal = None, uncaught, 0.0, True
+        returned, error, started, seconds, is_fatal = None, uncaught, 0.0, 0.0, True
     packed = None if error is None else _packed_error(error)
-    return pickle.dumps((_packed(returned), packed, seconds, is_fatal))
+    return pickle.dumps((_packed(returned), packed, started, seconds, is_fatal))
 
 
 def _pickled(thing: object) -> bytes | None:
@@ -58,16 +61,29 @@ def _pickled(thing: object) -> bytes | None:
 
 def _packed(value: object, depth: int = 2) -> tuple:
     """A dict or a tuple part by part. Of the rest a pickle, and a stand-in should that fail."""
+    if hasattr(value, "detach") and hasattr(value, "cpu"):
+        # A tensor on a GPU could be unpickled only by starting CUDA on the driver.
+        with suppress(Exception):
+            value = value.detach().cpu()
     if isinstance(value, Mapping) and depth:
         return "dict", {str(key): _packed(part, depth - 1) for key, part in value.items()}
     if isinstance(value, tuple) and depth:
         fields = tuple(map(str, getattr(value, "_fields", ())))
         return "tuple", fields, [_packed(part, depth - 1) for part in value]
-    stand_in: object = f"a {type(value).__name__} that cannot be pickled"
-    if not hasattr(value, "shape"):  # Arrays always arrive, and would warn here.
-        with suppress(Exception):
-            stand_in = float(value)  # type: ignore[arg-type]
-    return "pickle", _pickled(value), stand_in
+    return "pickle", _pickled(value), _stand_in(value)
+
+
+def _stand_in(value: Any) -> object:
+    """A value in built-in types, for a driver that lacks its class or its device."""
+    with suppress(Exception):
+        if isinstance(value, str | os.PathLike):
+            return str.__str__(os.fsdecode(value))
+        if not hasattr(value, "shape"):
+            return float(value)
+        if math.prod(value.shape) == 1:  # A larger array is no outcome.
+            return value.tolist()
+    # Bytes, because the driver would record a string as text that the objective returned.
+    return f"a {type(value).__name__} that cannot be pickled".encode()
 
 
 def _packed_error(error: BaseException) -> tuple:

@@ -66,7 +66,7 @@ class Dispatcher:
         while runner.queue and len(pending) < capacity and runner.may_start():
             pending.send(runner.take())
         lacking = capacity - len(pending) + self._reserve(capacity) - len(runner.queue)
-        has_news = self._nothing_at != len(self._run.ledger.calls)
+        has_news = self._nothing_at != len(self._run.ledger.recorded)
         if self._planning is None and lacking > 0 and has_news and self._run.remaining:
             self._start_plan(max(lacking, runner.batch_size()))
         return bool(pending or runner.queue) or self._planning is not None
@@ -93,7 +93,7 @@ class Dispatcher:
         self._planning.add_done_callback(lambda _: self._pending.news.set())
 
     def _take_plan(self, planning: Future[Plan]) -> None:
-        seen, self._planning = len(self._run.ledger.calls), None
+        seen, self._planning = len(self._run.ledger.recorded), None
         self._run.ledger.thaw()
         self._plan_seconds.append(time.monotonic() - self._plan_started)
         plan = planning.result()

@@ -75,9 +75,9 @@ class PendingCalls(Generic[Job]):
                     self._send_again(call, error)
             elif self._timeout is not None and self._is_stuck(future, call, self._timeout):
                 self._stuck.append(future)
-                self._hand_over(
-                    future, Finished(None, timed_out(self._timeout), self._timeout), keep
-                )
+                seconds = time.monotonic() - (call.started or 0.0)
+                finished = Finished(None, timed_out(self._timeout), time.time() - seconds, seconds)
+                self._hand_over(future, finished, keep)
 
     def _finished(self, future: Future) -> Finished:
         try:

@@ -1,9 +1,11 @@
 """Turning a run's requests into calls of the objective, and their outcomes into records."""
 
+import logging
 import time
 import warnings
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from statistics import median
 from typing import Any, NamedTuple
@@ -12,12 +14,14 @@ import numpy as np
 from botorch.exceptions.warnings import BotorchWarning
 from tqdm.auto import tqdm
 
-from botorch_mambo._readers.outcomes import LackingObjective
+from botorch_mambo._readers.outcomes import LackingObjective, Outcome, Record
 from botorch_mambo.loop._data.ledger import Call
 from botorch_mambo.loop._execution.task import Finished, Task, takes_seed
 from botorch_mambo.loop._results.history import Evaluation, evaluation_of
 from botorch_mambo.loop._run import Run
 
+_LOGGER = logging.getLogger("botorch_mambo")
+_LONGEST_ERROR = 10_000  # characters
 _LEAST_PATIENCE = 10
 _SLOW_SECONDS = 1.0
 _TIMED_CALLS = range(3, 16)  # Fewer would let one call that compiles or loads decide.
@@ -26,6 +30,17 @@ _TIMED_CALLS = range(3, 16)  # Fewer would let one call that compiles or loads d
 class Job(NamedTuple):
     request: int
     slot: int
+
+
+def _text_of(error: BaseException) -> str:
+    """Its type and message. A long one loses its middle, since a log often ends with the cause."""
+    text = type(error).__name__
+    with suppress(Exception):  # The user's own `__str__` may fail.
+        text = f"{text}: {error}".removesuffix(": ")
+    # A message that quotes a file's name may not be valid UTF-8, which files and logs need.
+    text = text.encode(errors="backslashreplace").decode()
+    half = _LONGEST_ERROR // 2
+    return text if len(text) <= _LONGEST_ERROR else f"{text[:half]} ... {text[-half:]}"
 
 
 @dataclass
@@ -87,9 +102,19 @@ class Runner:
         try:
             outcome = self.run.goal.read("objective", finished.returned)
         except LackingObjective as error:
-            self.run.record(job.request, [(job.slot, error.kept)])
+            self._record(job, error.kept, finished._replace(error=ValueError(error)))
             raise ValueError(f"{error} The call is recorded as failed, with its values.") from None
-        return self.run.record(job.request, [(job.slot, outcome)])[0]
+        if finished.error is not None:
+            _LOGGER.warning(
+                "A call of request %d failed: %s", job.request, _text_of(finished.error)
+            )
+            _LOGGER.debug("Its traceback:", exc_info=finished.error)
+        return self._record(job, outcome, finished)
+
+    def _record(self, job: Job, outcome: Outcome, finished: Finished) -> Call:
+        error = None if finished.error is None else _text_of(finished.error)
+        record = Record(finished.started, finished.seconds, error, outcome.record.texts)
+        return self.run.record(job.request, [(job.slot, outcome._replace(record=record))])[0]
 
     def finish(self, job: Job, finished: Finished) -> None:
         """Record a call, show it, and see whether the run should stop."""
@@ -104,7 +129,7 @@ class Runner:
             self._note_error(finished)
         if self.callback is not None and self.callback(evaluation):
             self.stop_reason = self.stop_reason or "callback"
-        self._failures += bool(np.isnan(call.value))
+        self._failures += not run.ledger.is_complete(call)
         if self._failures >= max(_LEAST_PATIENCE, run.config.design_size):
             self.require_a_value()
 
@@ -121,7 +146,7 @@ class Runner:
 
     def require_a_value(self) -> None:
         ledger = self.run.ledger
-        has_values = ledger.has_values or any(call.value == call.value for call in ledger.held)
+        has_values = ledger.has_values or any(map(ledger.is_complete, ledger.held))
         if self._failures and not has_values:
             raise RuntimeError(
                 f"The first {self._failures} calls of `objective` all failed, so the run stopped. "

@@ -17,6 +17,7 @@ class Finished(NamedTuple):
 
     returned: Any
     error: BaseException | None
+    started: float  # in POSIX time, by the worker's clock
     seconds: float
 
     @classmethod
@@ -24,10 +25,10 @@ class Finished(NamedTuple):
         """From a task's result. Raises what the objective raised on a worker, if not caught."""
         if not isinstance(result, bytes):
             return cls(*result)
-        returned, error, seconds, is_fatal = unpack(result)
+        returned, error, started, seconds, is_fatal = unpack(result)
         if is_fatal and error is not None:
             raise error
-        return cls(returned, error, seconds)
+        return cls(returned, error, started, seconds)
 
 
 def takes_seed(objective: Callable[..., Any], args: tuple[Any, ...]) -> bool:

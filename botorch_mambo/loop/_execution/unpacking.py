@@ -6,9 +6,9 @@ from contextlib import suppress
 from typing import Any
 
 
-def unpack(message: bytes) -> tuple[Any, BaseException | None, float, bool]:
-    returned, error, seconds, is_fatal = pickle.loads(message)
-    return _value(*returned), error and _error(*error), seconds, is_fatal
+def unpack(message: bytes) -> tuple[Any, BaseException | None, float, float, bool]:
+    returned, error, started, seconds, is_fatal = pickle.loads(message)
+    return _value(*returned), error and _error(*error), started, seconds, is_fatal
 
 
 def _loaded(pickled: bytes | None, stand_in: Any = None) -> Any:

@@ -199,7 +199,7 @@ class HostedLoop:
     def _record(self, key: str, slot: Slot, trial: Trial) -> None:
         if trial.outcome is None or not np.array_equal(trial.x, self._point_of(slot)):
             raise ValueError(f"trial {key} is not as it was")
-        self._run.record(slot[0], [(slot[1], self._run.goal.failed_if_partial(trial.outcome))])
+        self._run.record(slot[0], [(slot[1], trial.outcome)])
         self._finished[key] = trial
 
     def _withdraw(self, slot: Slot) -> None:
@@ -215,11 +215,11 @@ class HostedLoop:
 
     def _pack(self) -> str:
         ledger = self._run.ledger
-        answered = {ledger.orders[call.order].point for call in ledger.calls}
+        answered = {ledger.orders[call.order].point for call in ledger.recorded}
         journal = {
             "problem": self._fingerprint,
             "orders": ledger.orders,
-            "calls": dict(zip(self._finished, (call[:2] for call in ledger.calls), strict=True)),
+            "calls": dict(zip(self._finished, (c[:2] for c in ledger.recorded), strict=True)),
             "running": self._running,
             "proposed": self._proposed,
             "planned": self._planned,

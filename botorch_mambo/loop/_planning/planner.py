@@ -168,7 +168,7 @@ class Planner:
         if not allowed[answers].all() or self._has_untried_points(space):
             choosing = confirming = 0
         if left <= confirming:
-            return closing.measuring_steps(ledger, space, view, int(left), left == confirming)
+            return closing.closing_steps(ledger, config, space, view, int(left), left == confirming)
         open_calls = left - choosing - confirming
         affordable = max(0, open_calls // config.replications if open_calls < np.inf else q + 1)
         # The last new point is the centre, once all others have had their say.

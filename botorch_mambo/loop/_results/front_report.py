@@ -25,7 +25,7 @@ from botorch_mambo.loop._results.measurement import feasibility_of, metrics_at
 @outside_inference_mode()
 def report_front(planner: Planner) -> ParetoResult:
     ledger, box, goal = planner.ledger, planner.space.box, planner.config.goal
-    if not ledger.calls:
+    if not ledger.recorded:
         raise RuntimeError("There is no result yet: no call has returned.")
     points: list[FrontPoint] = []
     if ledger.has_values:
@@ -57,7 +57,7 @@ def report_front(planner: Planner) -> ParetoResult:
         volume,
         dict(goal.objectives),
         dict(zip(goal.objectives, (reference * signs).tolist(), strict=True)),
-        len(ledger.calls),
+        len(ledger.recorded),
         History.of(ledger, box, goal.metric),
         None,
         {name: (goal.low[i], goal.high[i]) for i, name in enumerate(goal.limited)},

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from botorch_mambo._extras import require
+from botorch_mambo._readers.history_frame import RECORD, record_label
+from botorch_mambo._readers.outcomes import Goal, Outcome, Record
 from botorch_mambo._readers.tables import BOOKKEEPING, unused_label
 from botorch_mambo._space.box import Box
 from botorch_mambo._versioned import Versioned
@@ -29,7 +31,7 @@ class Evaluation(_Fields, Versioned):
         request: The id of its request.
         stage: "added", "initial", "search", "allocation" or "confirmation".
         point: A number that the replications of a point share.
-        value: What it returned; NaN if it failed.
+        value: What it returned, or the first of several objectives; NaN if it lacks any of them.
         best: The best point's estimated mean when the request was made; NaN before the first fit.
         best_sem: The standard error of that.
         x: The inputs: a dict if the objective gets one, else a read-only array.
@@ -38,32 +40,61 @@ class Evaluation(_Fields, Versioned):
         seed: Its seed; `None` for added data.
         strategy: What proposed a point of the "search" stage, such as "region" or "global".
             `None` in other stages, and in runs that version 0.3 or earlier stored.
+        started: When it began, in POSIX time. With ask and tell, when it was asked for.
+        seconds: How long it took; with ask and tell, until it was told. Both are NaN if unknown.
+        error: The type and message of the exception that made it fail; else `None`.
+        texts: The strings and paths under each key, if the objective returns a dict.
     """
 
     sem: float = np.nan
     metrics: Mapping[str, tuple[float, float]] = {}
     seed: int | None = None
     strategy: str | None = None
+    started: float = np.nan
+    seconds: float = np.nan
+    error: str | None = None
+    texts: Mapping[str, str] = {}
+    _is_partial = False
 
 
 def evaluation_of(call: Call, ledger: Ledger, box: Box, metric: str | None) -> Evaluation:
     order = ledger.orders[call.order]
-    value, best, x = ledger.sign * call.value, ledger.sign * order.best, ledger.points[order.point]
+    best, x = ledger.sign * order.best, ledger.points[order.point]
+    value, sem = np.nan, np.nan
+    if ledger.is_complete(call):
+        value, sem = call.outputs[ledger.objectives[0]]
     shown = box.by_name(x) if box.gives_dicts else x
     made = Evaluation(call.order, order.stage, order.point, value, best, order.best_sem, shown)
     seed = ledger.seed_of(call.order, call.slot)
-    made.sem, made.seed = call.sem, None if seed < 0 else seed
-    made.strategy = order.strategy
-    made.metrics = {} if metric is None else {metric: (value, call.sem), **call.metrics}
+    made.sem, made.seed, made.strategy = sem, None if seed < 0 else seed, order.strategy
+    made.metrics = {} if metric is None else dict(call.outputs)
+    made.started, made.seconds, made.error, texts = call.record
+    made.texts, made._is_partial = dict(texts), call.is_partial  # noqa: SLF001
     return made
 
 
-def as_earlier_data(X: Any, Y: Any, metric: str | None) -> tuple[Any, Any]:
+def has_failed(evaluation: Evaluation) -> bool:
+    """An added row in which an objective was not measured has no value, but did not fail."""
+    return bool(np.isnan(evaluation.value)) and not evaluation._is_partial  # noqa: SLF001
+
+
+def as_earlier_data(X: Any, Y: Any, goal: Goal) -> tuple[Any, Any]:
     """If `X` is a history, its points and a row of one replication for each; else what came."""
     if not (isinstance(X, list | tuple) and X and all(isinstance(e, Evaluation) for e in X)):
         return X, Y
-    returned = [[e.metrics if metric and e.metrics else (e.value, e.sem)] for e in X]
-    return [e.x for e in X], returned if Y is None else Y
+    if Y is not None:
+        return [e.x for e in X], Y
+    # A metric that only some of the calls have is blank in the others.
+    blank = {goal.metric: None} if any(goal.metric in e.metrics for e in X) else {}
+    return [e.x for e in X], [[_outcome_of(e, goal, blank)] for e in X]
+
+
+def _outcome_of(call: Evaluation, goal: Goal, blank: dict[Any, None]) -> Outcome:
+    has_names = goal.metric and call.metrics
+    returned = {**blank, **call.metrics} if has_names else (call.value, call.sem)
+    record = Record(call.started, call.seconds, call.error, call.texts)
+    outcome = goal.read("X", returned, complete=False)._replace(record=record)
+    return outcome if has_failed(call) else goal.as_added(outcome)
 
 
 class History(list[Evaluation], Versioned):
@@ -79,15 +110,17 @@ class History(list[Evaluation], Versioned):
 
     @classmethod
     def of(cls, ledger: Ledger, box: Box, metric: str | None) -> "History":
-        calls = (evaluation_of(call, ledger, box, metric) for call in ledger.calls)
+        calls = (evaluation_of(call, ledger, box, metric) for call in ledger.recorded)
         return cls(calls, box.names if box.is_named else None)
 
     def to_frame(self) -> Any:
         """Lay the history out as a table, which `add` and `data=` read back.
 
         Returns:
-            A pandas frame with a row for each call, and a column for each input and metric. Inputs
-            without names are `x0`, `x1`, ... A column whose name an input has gains a `_`.
+            A pandas frame with a row for each call, and a column for each input, metric and text.
+            The last columns are `started` (in UTC), `seconds`, `seed`, `error` and `strategy`.
+            Inputs without names are `x0`, `x1`, ... A column whose name an earlier one or an input
+            has gains a `_`.
 
         Raises:
             ImportError: Without the `plot` extra.
@@ -116,11 +149,17 @@ def _columns(calls: Sequence[Evaluation], names: Sequence[str] | None) -> dict[s
         table[label] = values
         if not np.isnan(sems).all():
             table[unused_label(f"{label}_sem", table)] = sems
-    return table
+    for name in dict.fromkeys(name for call in calls for name in call.texts):
+        table[unused_label(name, table)] = [call.texts.get(name) for call in calls]
+    pandas = require("pandas", "plot")
+    record: dict[str, Any] = {field: [getattr(call, field) for call in calls] for field in RECORD}
+    record["started"] = pandas.to_datetime(record["started"], unit="s").round("us")
+    record["seed"] = pandas.array(record["seed"], dtype="Int64")
+    return table | {record_label(field, table): column for field, column in record.items()}
 
 
 def tally(history: History, stop_reason: str | None) -> str:
     """The last line of a result's summary."""
-    points, failed = {e.point for e in history}, sum(e.value != e.value for e in history)
+    points, failed = {e.point for e in history}, sum(map(has_failed, history))
     stop = f"; stopped by {stop_reason}" if stop_reason else ""
     return f"{len(history):,} calls at {len(points):,} points, {failed:,} failed{stop}"

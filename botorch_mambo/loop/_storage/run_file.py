@@ -34,7 +34,10 @@ _FIRST_COLUMNS = {
 # are NULL, so a migration rewrites no row. Format 3 changed only what `settings` holds.
 _LATER_COLUMNS = {
     2: {"requests": ["stream INTEGER"], "calls": ["sem REAL", "seed INTEGER", "metrics TEXT"]},
-    4: {"requests": ["strategy TEXT"]},
+    4: {
+        "requests": ["strategy TEXT", "asked REAL"],
+        "calls": ["started REAL", "seconds REAL", "error TEXT", "texts TEXT", "partial INTEGER"],
+    },
 }
 GROWING = ("points", "requests", "calls")
 PATIENCE = 30.0  # seconds to wait for another connection
@@ -133,7 +136,7 @@ def _version(database: sqlite3.Connection, path: str) -> int:
 
 
 def _read(database: sqlite3.Connection, path: str, has_locks: bool = True) -> Tables:
-    """Every row of one moment, without its id and checksum, and with the newest columns."""
+    """Every row of one moment, without its id and checksum."""
     with _explained(path, has_locks):
         database.execute("BEGIN")
         try:
@@ -144,15 +147,21 @@ def _read(database: sqlite3.Connection, path: str, has_locks: bool = True) -> Ta
     tables: Tables = {table: [] for table in _FIRST_COLUMNS}
     for table, rows in raw.items():
         end = 1 + len(_FIRST_COLUMNS[table])
-        width = sum(len(added.get(table, ())) for added in _LATER_COLUMNS.values())
         for i, row in enumerate(rows):
             first, later = row[:end], row[end + 1 :]
             if row[0] != i or row[end : end + 1] != (_checksum(first, later),):
                 raise refusal(path)
-            tables[table].append((*first[1:], *later, *[None] * (width - len(later))))
+            tables[table].append((*first[1:], *later))
     if not tables["settings"] and any(tables.values()):
         raise refusal(path)
     return tables
+
+
+def padded(tables: Tables, table: str) -> Iterator[Row]:
+    """A table's rows, with NULL in the columns that formats newer than theirs added."""
+    width = len(_FIRST_COLUMNS[table])
+    width += sum(len(added.get(table, ())) for added in _LATER_COLUMNS.values())
+    return ((*row, *[None] * (width - len(row))) for row in tables[table])
 
 
 def read_tables(path: str) -> Tables:
@@ -161,7 +170,7 @@ def read_tables(path: str) -> Tables:
         raise refusal(path, "does not exist. Pass the path that the run has as `storage`")
     with _explained(path):
         # Not read-only, so that SQLite can roll back what a killed writer left half done.
-        database = sqlite3.connect(f"{uri_of(Path(path))}?mode=rw", PATIENCE, uri=True)
+        database = sqlite3.connect(f"{uri_of(Path(path))}?mode=rw", timeout=PATIENCE, uri=True)
     with closing(database):
         return _read(database, path)
 

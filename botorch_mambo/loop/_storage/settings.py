@@ -80,13 +80,16 @@ def new_settings(config: Config) -> Settings:
     return upgraded(problem_of(config) | changeable_of(config) | start)
 
 
-def config_of(settings: Settings, space: Space, options: Mapping[str, Any]) -> Config:
-    """`space` and `options` may hold objects that the settings could only describe."""
+def goal_of(settings: Settings) -> Goal:
     objectives = settings["objectives"] and dict(settings["objectives"])
     metric = None if objectives else settings["metric"]
-    goal = Goal.of(metric, settings["limits"], objectives, settings["reference"])
+    return Goal.of(metric, settings["limits"], objectives, settings["reference"])
+
+
+def config_of(settings: Settings, space: Space, options: Mapping[str, Any]) -> Config:
+    """`space` and `options` may hold objects that the settings could only describe."""
     problem = {name: settings[name] for name in ("direction", "seed", "preset", "common_seeds")}
-    return Config(space, goal, **problem, **options)
+    return Config(space, goal_of(settings), **problem, **options)
 
 
 def _described(value: Any) -> Any:

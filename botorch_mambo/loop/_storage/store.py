@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from botorch.exceptions.warnings import BotorchWarning
 
-from botorch_mambo.loop._config import SIGNS
+from botorch_mambo._readers.objectives import SIGNS
+from botorch_mambo._readers.outcomes import Outcome, Record
 from botorch_mambo.loop._data.ledger import Call, Ledger, Order
 from botorch_mambo.loop._storage.run_file import (
     PATIENCE,
@@ -16,9 +17,10 @@ from botorch_mambo.loop._storage.run_file import (
     Row,
     RunFile,
     Tables,
+    padded,
     refusal,
 )
-from botorch_mambo.loop._storage.settings import upgraded
+from botorch_mambo.loop._storage.settings import goal_of, upgraded
 
 _BRIEF_PATIENCE = 2.0
 
@@ -39,18 +41,15 @@ def decode(tables: Tables, path: str) -> Stored | None:
         return None
     settings = upgraded(json.loads(tables["settings"][0][0]))
     sign = SIGNS[settings["direction"]]
-    ledger = Ledger(sign, len(settings["bounds"][0]), settings["seed"])
+    ledger = Ledger(sign, len(settings["bounds"][0]), settings["seed"], goal_of(settings).optimised)
     try:
         for (x,) in tables["points"]:
             ledger.number(np.frombuffer(x, dtype="<f8").astype(np.float64))
-        # The rows in a pickle lack the columns that later formats added.
-        for point, replications, stage, best, sem, *later in tables["requests"]:
-            estimate = sign * _number(best), _number(sem)
-            ledger.place(Order(point, replications, stage, *estimate, *later))
-        for request, slot, value, sem, _, text in tables["calls"]:
-            pairs = json.loads(text).items() if text else ()
-            metrics = {name: (_number(mean), _number(error)) for name, (mean, error) in pairs}
-            ledger.record(Call(request, slot, sign * _number(value), _number(sem), metrics))
+        for point, count, stage, best, sem, stream, strategy, asked in padded(tables, "requests"):
+            order = Order(point, count, stage, sign * _number(best), _number(sem), stream, strategy)
+            ledger.place(order, _number(asked))
+        for request, slot, *cells in padded(tables, "calls"):
+            ledger.enter(request, slot, _outcome_of(cells))
     except (LookupError, ValueError):
         raise refusal(path) from None
     state = None
@@ -59,29 +58,46 @@ def decode(tables: Tables, path: str) -> Stored | None:
     return Stored(settings, ledger, state or None)
 
 
+def _outcome_of(cells: Row) -> Outcome:
+    value, sem, _seed, metrics, started, seconds, error, texts, partial = cells
+    pairs = json.loads(metrics or "{}").items()
+    others = {name: (_number(pair[0]), _number(pair[1])) for name, pair in pairs}
+    record = Record(_number(started), _number(seconds), error, json.loads(texts or "{}"))
+    return Outcome(_number(value), _number(sem), others, record, bool(partial))
+
+
 def _call_row(call: Call, ledger: Ledger) -> Row:
-    metrics = {
-        name: [None if np.isnan(part) else part for part in pair]
-        for name, pair in call.metrics.items()
-    }
+    """A call that lacks an objective has a NULL `value`, and all that it has under `metrics`."""
+    others, first, record = dict(call.outputs), ledger.objectives[0], call.record
+    value, sem = np.nan, np.nan
+    if ledger.is_complete(call) or np.isnan(others[first][0]):
+        value, sem = others.pop(first)
+    metrics = {name: [None if np.isnan(x) else x for x in pair] for name, pair in others.items()}
     seed = ledger.seed_of(call.order, call.slot)
-    text = json.dumps(metrics) if metrics else None
     return (
         call.order,
         call.slot,
-        ledger.sign * call.value,
-        call.sem,
+        value,
+        sem,
         None if seed < 0 else seed,
-        text,
+        json.dumps(metrics) if metrics else None,
+        record.started,
+        record.seconds,
+        record.error,
+        json.dumps(record.texts) if record.texts else None,
+        1 if call.is_partial else None,
     )
 
 
 def ledger_rows(ledger: Ledger, points: int = 0, orders: int = 0, calls: int = 0) -> Tables:
     """The rows from these positions on."""
-    unsaved = ledger.calls[calls:] + ledger.held[max(0, calls - len(ledger.calls)) :]
+    unsaved = ledger.recorded[calls:] + ledger.held[max(0, calls - len(ledger.recorded)) :]
     return {
         "points": [(x.astype("<f8").tobytes(),) for x in ledger.points[points:]],
-        "requests": [tuple(o._replace(best=ledger.sign * o.best)) for o in ledger.orders[orders:]],
+        "requests": [
+            (*order._replace(best=ledger.sign * order.best), ledger.asked_at[i])
+            for i, order in enumerate(ledger.orders[orders:], orders)
+        ],
         "calls": [_call_row(call, ledger) for call in unsaved],
     }
 
