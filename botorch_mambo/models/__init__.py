@@ -8,7 +8,8 @@ The paper's steps, in order:
 
 Notation, throughout this package:
     n, d, m: the numbers of rows, inputs and submodels.
-    U: inputs scaled to `[-0.5, 0.5]`. Z: embedded inputs, in units of the lengthscale.
+    U: ordinary inputs, scaled to `[-0.5, 0.5]`. Z: their embedding, in units of the lengthscale.
+    S: the structured inputs, which are not embedded: categories, a task and scaled fidelities.
     y: standardised targets. basis: the mean's basis functions, times the root of their prior.
     nugget: learned noise. Beside known noise, it stands for what the embedding leaves out.
 """

@@ -44,7 +44,6 @@ from botorch_mambo.models._botorch.posterior import (
     stacked_normal,
 )
 from botorch_mambo.models._botorch.priors import NO_PRIOR
-from botorch_mambo.models._botorch.saving import check_compatible
 from botorch_mambo.models._botorch.submodel_gp import SubmodelGP
 from botorch_mambo.models._botorch.summary import describe
 from botorch_mambo.models._botorch.trainable import PARAMETERS
@@ -65,6 +64,8 @@ from botorch_mambo.models._prediction.leave_one_out import every_row_left_out
 from botorch_mambo.models._scaling import BasisMean
 from botorch_mambo.models._subsets import Partition
 
+_CONSTRUCTOR_NAMES = {"categorical_features": "cat_dims", "fidelity_features": "data_fidelities"}
+
 
 class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
     """A weighted sum of exact GPs, each on its own rows and embedding.
@@ -82,6 +83,10 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
             a `FixedNoiseGaussianLikelihood`. It takes the place of `train_Yvar`.
         covar_module: A GPyTorch kernel, which makes one more submodel. It is fitted in place.
         mean_module: A GPyTorch mean for all submodels, in place of `mean`. It is fitted in place.
+        cat_dims: The columns that hold unordered categories, coded as whole numbers.
+        task_feature: The column that holds each row's task, coded as a whole number.
+        data_fidelities: The columns that hold fidelities. These three kinds of column are not
+            embedded. Indices count the transformed inputs, from the end if they are negative.
         preset: `"adaptive"` learns its embeddings; `"paper"` follows the paper.
         seed: Fixes every random choice. By default it follows from `torch.initial_seed()`.
         embedding: A name, a function, or a list of them for the submodels to take in turn.
@@ -95,9 +100,10 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
             but do not shorten a fit.
 
     Raises:
-        InputDataError: If the data are not finite, or differ in dtype or device.
+        InputDataError: If the data are not finite or differ in dtype or device, or if a category
+            or a task is not a whole number.
         BotorchTensorDimensionError: If the shapes of the data or of the modules do not agree.
-        ValueError: If an option is unknown or out of range.
+        ValueError: If an option is unknown or out of range, or a column is named twice.
 
     Example:
         >>> import torch
@@ -121,6 +127,9 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
         likelihood: Likelihood | None = None,
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
+        cat_dims: Sequence[int] | None = None,
+        task_feature: int | None = None,
+        data_fidelities: Sequence[int] | None = None,
         preset: str = "adaptive",
         seed: int | None = None,
         embedding: str | EmbeddingFunction | Sequence[str | EmbeddingFunction] | None = None,
@@ -167,7 +176,8 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
             "covar_module": covar_module,
             "mean_module": mean_module,
         }
-        super().__init__(Observed(X, Y, Yvar), modules, options, seed)
+        named_columns = cat_dims, task_feature, data_fidelities
+        super().__init__(Observed(X, Y, Yvar), modules, options, seed, named_columns)
 
     @classmethod
     def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
@@ -175,12 +185,15 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
 
         Args:
             training_data: The inputs, the targets and any known noise.
-            **options: Further arguments of the constructor.
+            **options: Further arguments of the constructor. As in BoTorch's own models,
+                `categorical_features` stands for `cat_dims`, and `fidelity_features` for
+                `data_fidelities`.
 
         Returns:
             The arguments, by name.
         """
-        return super().construct_inputs(training_data) | options
+        renamed = {_CONSTRUCTOR_NAMES.get(name, name): value for name, value in options.items()}
+        return super().construct_inputs(training_data) | renamed
 
     def fit(
         self, *, warm_start: "AggregatedEmbeddedGP | None" = None, progress: bool = True
@@ -218,7 +231,7 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
         if warm_start is not None:
             if not isinstance(warm_start, AggregatedEmbeddedGP):
                 raise TypeError("`warm_start` must be an `AggregatedEmbeddedGP`.")
-            check_compatible("warm_start", warm_start._learned, len(self._places), self._dim)
+            self._check_compatible("warm_start", warm_start._learned)
             starts, X, theirs = warm_start._learned, self._observed.X, warm_start._observed.X
             if (X.dtype, X.device) != (theirs.dtype, theirs.device):
                 starts = [each.converted(like(X)) for each in starts]
@@ -319,7 +332,8 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
         """The joint posterior, as `SingleTaskGP` gives it.
 
         Args:
-            X: `batch_shape x q x d` points.
+            X: `batch_shape x q x d` points, with any category, task and fidelity columns. In a
+                batch, as optimisers pass them, codes are rounded to the nearest whole number.
             output_indices: The outputs to include; by default all.
             observation_noise: `True` adds the inferred noise, or the mean of the known noise. A
                 `batch_shape x q x outputs` tensor adds itself, in the outcome-transformed space.
@@ -331,6 +345,7 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
 
         Raises:
             BotorchTensorDimensionError: If `X` has another number of inputs.
+            InputDataError: If `X` has no batch dimension, and a code is not a whole number.
         """
         posterior = self._posterior(self._aggregates(), X, output_indices, observation_noise)
         if posterior_transform is None:
@@ -392,7 +407,12 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
             raise BotorchTensorDimensionError(
                 f"`X` has shape {tuple(X.shape)}; it must be `batch_shape x q x {d}`."
             )
-        return X.to(train_X.dtype)
+        if not self._takes_whole_codes:
+            return X.to(train_X.dtype)
+        # BoTorch's mixed optimisers start from batches of relaxed points, which they later round.
+        if X.ndim == 2:
+            self._options.roles.check_codes("X", X)
+        return self._options.roles.with_rounded_codes(X.to(train_X.dtype))
 
     def _appends_inputs(self) -> bool:
         return hasattr(self, "input_transform") and self.input_transform.is_one_to_many

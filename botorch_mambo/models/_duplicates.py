@@ -40,12 +40,27 @@ class Merged(NamedTuple):
 
 
 def with_groups(data: Data) -> Data:
-    """`data`, with duplicates in one group. Groups are numbered in order of first appearance."""
+    """`data`, with duplicates in one group. Groups are numbered in order of first appearance.
+
+    Rows that differ at all in a structured column are never duplicates.
+    """
     first = _first_with_same(_cell_keys(data.U))
     distinct = first.unique()
     leaders = torch.arange(len(data), device=first.device)
     leaders[distinct] = _near_leaders(data.U, distinct)
-    return replace(data, group=leaders[first].unique(return_inverse=True)[1])
+    return replace(data, group=_groups(leaders[first], data.S))
+
+
+def exact_groups(data: Data) -> Tensor:
+    """A number that rows share only if they are repeats of one point."""
+    return _groups(_first_with_same(_cell_keys(data.U)), data.S)
+
+
+def _groups(leaders: Tensor, S: Tensor) -> Tensor:
+    """Number the rows by their `leaders`, and part those whose structured columns differ."""
+    for column in S.T:
+        leaders = _first_with_same(leaders * len(S) + _first_with_same(column))
+    return leaders.unique(return_inverse=True)[1]
 
 
 def _cell_keys(U: Tensor) -> Tensor:
@@ -114,9 +129,11 @@ def averaged(data: Data) -> Data:
 
     precision = 1 / (data.noise + 1e-12)
     weight, counts = precision / total(precision)[group], total(torch.ones_like(precision))
+    first = _first_with_same(group).unique()
     return Data(
-        data.X[_first_with_same(group).unique()],
+        data.X[first],
         average(data.U),
+        data.S[first],
         average(data.basis),
         average(data.prior_mean),
         average(data.y),

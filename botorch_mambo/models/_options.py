@@ -11,6 +11,7 @@ from botorch_mambo import _random
 from botorch_mambo._arguments import check_choice, check_count
 from botorch_mambo.models._embeddings import EMBEDDINGS, EmbeddingFunction
 from botorch_mambo.models._fitting.weights import WEIGHTINGS, Weighting
+from botorch_mambo.models._roles import NO_ROLES, Roles
 from botorch_mambo.models._scaling import BasisMean, Mean
 from botorch_mambo.models._submodels.given_kernel import GIVEN
 from botorch_mambo.models._submodels.kernels import KERNELS
@@ -42,6 +43,7 @@ class ModelOptions:
     embedding_dim: tuple[int, int]
     max_rows: int
     has_given_kernel: bool = False
+    roles: Roles = NO_ROLES
 
     @classmethod
     def of(
@@ -87,9 +89,11 @@ class ModelOptions:
     def layout(
         self, n: int, d: int, generator: Generator
     ) -> list[tuple[str | EmbeddingFunction, str]]:
-        """The embedding and the kernel of each submodel."""
+        """The embedding and the kernel of each submodel, for `d` ordinary inputs."""
         embeddings = self.embeddings
-        if embeddings is None:
+        if embeddings is None and not d:
+            embeddings = ("dense",)
+        elif embeddings is None:
             few = n < max(30, 1.5 * d)
             embeddings = ("sparse", "uneven" if few else "mildly_sparse", "dense", "additive")
             if 2 < d <= _MAX_LOW_RANK_INPUTS and not few:

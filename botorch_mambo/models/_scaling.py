@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from botorch_mambo._old_pickles import check_version
+from botorch_mambo.models._roles import NO_ROLES, Roles
 
 
 @dataclass(frozen=True)
@@ -58,21 +60,25 @@ class Points(NamedTuple):
 
     X: Tensor
     U: Tensor
+    S: Tensor
     basis: Tensor
     prior_mean: Tensor
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """The affine maps to `U` and `y`, which all submodels share."""
+    """The affine maps to `U`, `S` and `y`, which all submodels share. Codes are not scaled."""
 
     centre: Tensor
     width: Tensor
     y_mean: Tensor
     y_std: Tensor
+    roles: Roles = NO_ROLES
 
     @classmethod
-    def of(cls, X: Tensor, Y: Tensor, mean: Mean = "constant") -> "Scaling":
+    def of(
+        cls, X: Tensor, Y: Tensor, mean: Mean = "constant", roles: Roles = NO_ROLES
+    ) -> "Scaling":
         low, high = X.amin(0), X.amax(0)
         resolution = 4 * torch.finfo(X.dtype).eps
         # A constant column gives no scale but its own size.
@@ -82,18 +88,41 @@ class Scaling:
         if isinstance(mean, GivenMean):  # The submodels have only the rest to explain.
             spread = (Y - mean.at(X)).square().mean().sqrt().clamp_min(1e-4 * spread)
         spread = torch.where(spread > resolution * Y.abs().max(), spread, 1)
-        return cls((low + high) / 2, width, Y.mean(), spread)
+        centre = (low + high) / 2
+        if roles.coded:
+            centre[roles.coded], width[roles.coded] = 0, 1
+        return cls(centre, width, Y.mean(), spread, roles)
+
+    @cached_property
+    def ordinary(self) -> list[int]:
+        return self.roles.ordinary(len(self.centre))
+
+    def split(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """`U` and `S`. If no column is ordinary, `U` is one column of zeros."""
+        scaled = (X - self.centre) / self.width
+        if not self.roles.structured:
+            return scaled, scaled.detach()[..., :0]
+        U = scaled[..., self.ordinary] if self.ordinary else 0 * scaled[..., :1]
+        return U, scaled[..., self.roles.structured]
+
+    def joined(self, on_U: Tensor, on_S: Tensor, dim: int = -1) -> Tensor:
+        """Values for the columns of `U` and of `S` along `dim`, in the order of X's columns."""
+        if not self.roles.structured:
+            return on_U
+        both = torch.cat([on_U.narrow(dim, 0, len(self.ordinary)), on_S], dim)
+        order = torch.tensor(self.ordinary + self.roles.structured, device=both.device)
+        return both.index_select(dim, order.argsort())
 
     def points(self, X: Tensor, mean: Mean) -> Points:
-        U = (X - self.centre) / self.width
+        U, S = self.split(X)
         zeros = U.new_zeros(U.shape[:-1])
         if isinstance(mean, GivenMean):
-            return Points(X, U, zeros.unsqueeze(-1), (mean.at(X) - self.y_mean) / self.y_std)
+            return Points(X, U, S, zeros.unsqueeze(-1), (mean.at(X) - self.y_mean) / self.y_std)
         if not isinstance(mean, BasisMean):
             basis = U.new_ones(*U.shape[:-1], 1)
             if mean == "linear":
                 basis = torch.cat([basis, U * (12 / U.shape[-1]) ** 0.5], -1)
-            return Points(X, U, basis, zeros)
+            return Points(X, U, S, basis, zeros)
         basis = mean.basis(X)
         if basis.shape[:-1] != X.shape[:-1]:
             raise ValueError(
@@ -103,7 +132,7 @@ class Scaling:
         prior_mean = zeros if mean.prior_mean is None else basis @ mean.prior_mean.to(X)
         if mean.prior_covariance is not None:
             basis = basis @ torch.linalg.cholesky(mean.prior_covariance.to(X))
-        return Points(X, U, basis, prior_mean)
+        return Points(X, U, S, basis, prior_mean)
 
 
 @dataclass(frozen=True)
@@ -120,6 +149,7 @@ class Data:
 
     X: Tensor
     U: Tensor
+    S: Tensor
     basis: Tensor
     prior_mean: Tensor
     y: Tensor
@@ -131,11 +161,11 @@ class Data:
     def of(
         cls, X: Tensor, Y: Tensor, Yvar: Tensor | None, scaling: Scaling, mean: Mean, keep_X: bool
     ) -> "Data":
-        _, U, basis, prior_mean = scaling.points(X, mean)
+        _, U, S, basis, prior_mean = scaling.points(X, mean)
         y = (Y - scaling.y_mean) / scaling.y_std - prior_mean
         noise = torch.zeros_like(y) if Yvar is None else Yvar / scaling.y_std / scaling.y_std
         group, count = torch.arange(len(y), device=y.device), torch.ones_like(y)
-        return cls(X if keep_X else X[:, :0], U, basis, prior_mean, y, noise, group, count)
+        return cls(X if keep_X else X[:, :0], U, S, basis, prior_mean, y, noise, group, count)
 
     def __len__(self) -> int:
         return self.y.shape[-1]

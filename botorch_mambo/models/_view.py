@@ -71,8 +71,9 @@ class ModelView:
     def relevance(self) -> tuple[Tensor, Tensor]:
         """`sensitivity` in the units of X, as a part for each input and `d x k` directions."""
         learned = self._aggregate.learned
-        width, d = learned.scaling.width, len(learned.scaling.width)
-        by_input, directions = torch.zeros_like(width), width.new_zeros(d, 0)
+        scaling, d = learned.scaling, self._aggregate.data.U.shape[1]
+        width = scaling.width
+        by_input, directions = width.new_zeros(d), width.new_zeros(d, 0)
         for i, weight in self._aggregate.in_use():
             if isinstance(embedding := learned.hyperparameters[i].embedding, LowRank):
                 directions = torch.cat([directions, weight**0.5 * embedding.theta.view(d, -1)], 1)
@@ -80,8 +81,12 @@ class ModelView:
                 by_input = by_input + weight * embedding.sensitivity(d)
         # What the embeddings leave out may come from any input.
         total = by_input.sum() + directions.square().sum()
-        left_out = self.nugget / self._aggregate.learned.scaling.y_std.square()
-        by_input = by_input + left_out * total / d
+        left_out = self.nugget / scaling.y_std.square()
+        structured = self._aggregate.structured_sensitivity()
+        by_input = scaling.joined(by_input + left_out * total / d, structured)
+        directions = scaling.joined(
+            directions, width.new_zeros(len(structured), directions.shape[1]), 0
+        )
         return by_input / width**2, directions / width[:, None]
 
     def leave_one_out(self, most: int = 500) -> LeaveOneOut:

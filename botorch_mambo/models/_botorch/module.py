@@ -25,6 +25,7 @@ from botorch_mambo.models._fitting.steps import unfitted
 from botorch_mambo.models._fitting.task import Task
 from botorch_mambo.models._options import ModelOptions
 from botorch_mambo.models._prediction.aggregate import Aggregate
+from botorch_mambo.models._roles import Roles
 from botorch_mambo.models._scaling import Data, GivenMean, Scaling
 from botorch_mambo.models._submodels.given_kernel import GivenKernel
 from botorch_mambo.models._submodels.hyperparameters import INITIAL_NUGGET
@@ -43,8 +44,14 @@ class AggregateModule(ColumnsModule):
 
     @outside_inference_mode()
     def __init__(
-        self, observed: Observed, modules: dict[str, Any], options: ModelOptions, seed: int | None
+        self,
+        observed: Observed,
+        modules: dict[str, Any],
+        options: ModelOptions,
+        seed: int | None,
+        named_columns: tuple[Any, Any, Any],
     ) -> None:
+        """`named_columns` holds the user's `cat_dims`, `task_feature` and `data_fidelities`."""
         super().__init__(observed)
         self._options = options
         self._known: list[Learned] | None = None
@@ -65,6 +72,7 @@ class AggregateModule(ColumnsModule):
         # Repeatable under `torch.manual_seed`, without drawing from its stream.
         self._seed = derive_seed(torch.initial_seed(), X.shape[-2]) if seed is None else seed
         self._dim = self._one_input().shape[-1]
+        self._take_roles(Roles.read(self._dim, *named_columns))
         self._take_modules()
         if hasattr(self, "likelihood"):
             self._take_noise()
@@ -72,6 +80,21 @@ class AggregateModule(ColumnsModule):
             self.likelihood = self._default_likelihood()
         self._remember()
         self.register_load_state_dict_post_hook(finish_loading)
+
+    def _take_roles(self, roles: Roles) -> None:
+        """The codes must be whole numbers, either as given or after the input transform."""
+        self._options = replace(self._options, roles=roles)
+        if self._takes_whole_codes:
+            self._observed = self._observed._replace(X=roles.with_rounded_codes(self._observed.X))
+        elif roles.coded and not roles.has_whole_codes(transformed := self._transformed().X):
+            same_columns = self._observed.X.shape[-1] == self._dim
+            roles.check_codes("train_X", self._observed.X if same_columns else transformed)
+
+    @property
+    def _takes_whole_codes(self) -> bool:
+        """Whether X holds codes as it is given. If not, any codes come from the input transform."""
+        roles, X = self._options.roles, self._observed.X
+        return bool(roles.coded) and X.shape[-1] == self._dim and roles.has_whole_codes(X)
 
     def _default_likelihood(self) -> Any:
         if self._observed.Yvar is not None:
@@ -260,6 +283,9 @@ class AggregateModule(ColumnsModule):
             self._remember()
         return self
 
+    def _check_compatible(self, name: str, columns: list[Learned]) -> None:
+        saving.check_compatible(name, columns, len(self._places), self._dim, self._options.roles)
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         for key, tensor in saving.to_entries(self._learned).items():
             destination[prefix + key] = tensor
@@ -269,7 +295,7 @@ class AggregateModule(ColumnsModule):
         self._notice_changes()
         own = {key[len(prefix) :]: t for key, t in state_dict.items() if key.startswith(prefix)}
         columns = saving.from_entries(own, self._observed.X, self._num_outputs)
-        saving.check_compatible("state_dict", columns, len(self._places), self._dim)
+        self._check_compatible("state_dict", columns)
         if columns[0].has_given_kernel != self._options.has_given_kernel:
             raise ValueError(
                 "Only one of `state_dict` and this model has a `covar_module`; build the model "

@@ -16,6 +16,7 @@ from botorch_mambo.models._fitting.learned import Learned
 from botorch_mambo.models._fitting.optimiser import LOG_VARIANCE_BOUNDS
 from botorch_mambo.models._submodels.given_kernel import GivenKernel
 from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
+from botorch_mambo.models._submodels.structure import STRUCTURE_BOUNDS
 
 
 class SubmodelParameters(gpytorch.Module):
@@ -25,6 +26,7 @@ class SubmodelParameters(gpytorch.Module):
         log_outputscale: `batch_shape x outputs x m`, on standardised targets.
         log_nugget: The same. Where the noise is inferred, it is relative to the likelihood's.
         embedding_0: The first submodel's `theta`, with that batch shape, and so on.
+        structure_0: Likewise the `theta` of its structure, if there are structured columns.
     """
 
     def show(
@@ -43,12 +45,17 @@ class SubmodelParameters(gpytorch.Module):
             if name not in self._parameters:
                 self.register_parameter(name, Parameter(value))
             parameter = getattr(self, name)  # An optimiser may hold it, so the object stays.
-            parameter.data, parameter.grad = value, None
+            if parameter.shape != value.shape:
+                parameter.grad = None
+            # A script may read the model between `backward` and `step`, so the gradient stays.
+            parameter.data = value
         # BoTorch's optimisers keep within these. Others need not, as `read` clamps.
         self.register_constraint("log_outputscale", Interval(*LOG_VARIANCE_BOUNDS, transform=None))
         for i, each in enumerate(columns[0].hyperparameters):
             if (name := f"embedding_{i}") in self._parameters:
                 self.register_constraint(name, Interval(*each.embedding.bounds(), transform=None))
+            if (name := f"structure_{i}") in self._parameters:
+                self.register_constraint(name, Interval(*STRUCTURE_BOUNDS, transform=None))
         self.to(nothing)
 
     def read(
@@ -66,6 +73,10 @@ class SubmodelParameters(gpytorch.Module):
                     *old.bounds()
                 )
                 each = replace(each, embedding=replace(old, theta=theta), variance=variances[i])
+            if (structure := each.structure) is not None:
+                theta = getattr(self, f"structure_{i}")[place][: len(structure.theta)]
+                structure = replace(structure, theta=theta.clamp(*STRUCTURE_BOUNDS))
+                each = replace(each, structure=structure)
             found.append(each)
         return found
 
@@ -92,5 +103,10 @@ def _vectors(learned: Learned, noise: Tensor | None) -> dict[str, Tensor]:
             f"embedding_{i}": each.embedding.theta
             for i, each in enumerate(fitted)
             if not isinstance(each, GivenKernel)
+        },
+        **{
+            f"structure_{i}": each.structure.theta
+            for i, each in enumerate(fitted)
+            if each.structure is not None
         },
     }

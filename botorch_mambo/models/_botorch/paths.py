@@ -5,12 +5,12 @@ from typing import Any
 
 import torch
 from botorch.exceptions.errors import UnsupportedError
-from botorch.sampling.pathwise import SamplePath
-from botorch.sampling.pathwise.features import gen_kernel_features
+from botorch.sampling.pathwise import SamplePath, gen_kernel_features
 from torch import Size, Tensor
 
 from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo.models._aggregated import AggregatedEmbeddedGP
+from botorch_mambo.models._botorch.structure_features import StructureFeatures
 from botorch_mambo.models._botorch.submodel_gp import SubmodelGP
 from botorch_mambo.models._submodels.submodel import noisy_root
 
@@ -31,7 +31,9 @@ class _SubmodelPath(torch.nn.Module):
                 "drawn; sample `model.posterior(X)`, or use `MaxPosteriorSampling`."
             ) from None
         (inputs,), noise = submodel.train_inputs, submodel.likelihood.noise
-        size = _FEATURES + submodel.split(inputs).basis.shape[-1]
+        structure = submodel.structure
+        self.structured = structure and StructureFeatures(structure, _FEATURES)
+        size = self._prior_features(inputs[:1]).shape[-1]
         self.prior_weights = inputs.new_empty(*sample_shape, size, 1).normal_()
         drawn = self._prior(inputs)
         gap = submodel.train_targets - drawn - noise.sqrt() * torch.randn_like(drawn)
@@ -39,11 +41,17 @@ class _SubmodelPath(torch.nn.Module):
         update = torch.cholesky_solve(gap.reshape(-1, len(noise)).T, root)
         self.update_weights = update.T.reshape(*sample_shape, -1, 1)
 
+    def _prior_features(self, x: Tensor) -> Tensor:
+        Z, basis, S, *_ = self.submodel.split(x)
+        features = self.features(Z)
+        if self.structured is not None:
+            factors, added = self.structured(S)
+            features, basis = features * factors, torch.cat([basis, added], -1)
+        return torch.cat([features, basis * self.submodel.basis_module.variance.sqrt()], -1)
+
     def _prior(self, x: Tensor) -> Tensor:
-        Z, basis, amplitude, mean = self.submodel.split(x)
-        basis = basis * self.submodel.basis_module.variance.sqrt()
-        features = torch.cat([self.features(Z), basis], -1)
-        return mean + amplitude * _apply_weights(features, self.prior_weights)
+        *_, amplitude, mean = self.submodel.split(x)
+        return mean + amplitude * _apply_weights(self._prior_features(x), self.prior_weights)
 
     def forward(self, X: Tensor) -> Tensor:
         submodel = self.submodel
@@ -73,7 +81,7 @@ class _AggregatedPath(SamplePath):
         several = len(self.shares) > 1
         if several and X.ndim > 2:  # BoTorch leaves a batch dimension for the outputs.
             X = X.squeeze(-3)
-        X = self.model.transform_inputs(X)
+        X = self.model.transform_inputs(self.model._checked_points(X))
         outputs: list[Any] = [
             sum(weight * path(X) for weight, path in shares) for shares in self.shares
         ]

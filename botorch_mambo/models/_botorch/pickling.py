@@ -13,8 +13,9 @@ from botorch_mambo.models._botorch.module import finish_loading
 from botorch_mambo.models._botorch.noise import use_default_constraint
 from botorch_mambo.models._botorch.trainable import PARAMETERS, TrainableModule
 from botorch_mambo.models._options import ModelOptions
+from botorch_mambo.models._roles import Roles
 
-PICKLE_VERSION = 1
+PICKLE_VERSION = 2  # It adds the roles of the columns, and which parameters are frozen.
 # Stored under other keys, or worked out again. All else is kept as torch has it.
 _OWN = {
     *("_observed", "_updates", "_noise_is_transformed", "_num_outputs", "_dim", "_options"),
@@ -49,10 +50,11 @@ class PicklableModule(TrainableModule):
             "data": tuple(self._observed),
             "noise_is_transformed": self._noise_is_transformed,
             "updates": [(*(each.detach() for each in u[:3]), u.as_data) for u in self._updates],
-            "options": dict(vars(self._options)),
+            "options": vars(self._options) | {"roles": tuple(self._options.roles)},
             "seed": self._seed,
             "learned": self._known and saving.to_entries(self._known),
             "module": module,
+            "frozen": self._frozen_parameters(),
             "hooks": [each for each in hooks if each is not finish_loading],
         }
 
@@ -72,7 +74,8 @@ class PicklableModule(TrainableModule):
         self._updates = tuple(Update(*map(_ordinary, each)) for each in state["updates"])
         self._noise_is_transformed, self._seed = state["noise_is_transformed"], state["seed"]
         self._num_outputs, self._dim = self._observed.Y.shape[-1], self._one_input().shape[-1]
-        self._options, self._cache = ModelOptions(**state["options"]), None
+        roles = Roles(*state["options"].get("roles", ()))
+        self._options, self._cache = ModelOptions(**state["options"] | {"roles": roles}), None
         entries, X = state["learned"], self._observed.X
         self._known = entries and saving.from_entries(entries, X, self._num_outputs)
         self._take_modules()
@@ -80,6 +83,17 @@ class PicklableModule(TrainableModule):
         if state.get("noise_was_set"):
             self._take_noise()
         self._show_noise(keep_frozen=True)
+        self._freeze(state.get("frozen", []))
+
+    def _frozen_parameters(self) -> list[str]:
+        """The names of those of the submodels, which are not pickled but made again."""
+        parameters = self._modules.get(PARAMETERS)
+        named = [] if parameters is None else parameters.named_parameters()
+        return [name for name, parameter in named if not parameter.requires_grad]
+
+    def _freeze(self, names: list[str]) -> None:
+        for name in names:
+            self._submodel_parameters().get_parameter(name).requires_grad_(False)
 
 
 def _ordinary(value: Any) -> Any:

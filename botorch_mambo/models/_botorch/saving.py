@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from botorch_mambo.models._fitting.learned import Learned, like
+from botorch_mambo.models._roles import Roles
 
-FORMAT_VERSION = 3  # It adds `inflation` and `least_noise`, whose defaults give format 2's results.
+# Formats 3 and 4 only add entries, and a state without them gives the results that it always gave.
+# Format 3 adds `inflation` and `least_noise`. Format 4 adds structured columns and varying noise.
+FORMAT_VERSION = 4
 OWN_ENTRIES = ("states.", "format_version")
 
 
@@ -66,9 +69,14 @@ def _unbatched(columns: list[dict[str, Tensor]], outputs: int) -> list[dict[str,
     ]
 
 
-def check_compatible(name: str, columns: list[Learned], count: int, d: int) -> None:
+def check_compatible(name: str, columns: list[Learned], count: int, d: int, roles: Roles) -> None:
     if [len(learned.scaling.centre) for learned in columns] != [d] * count:
         raise ValueError(
             f"`{name}` comes from a model with other numbers of inputs, outputs or batches; "
             "fit this model afresh."
+        )
+    if columns[0].scaling.roles != roles:
+        raise ValueError(
+            f"`{name}` comes from a model with other `cat_dims`, `task_feature` or "
+            "`data_fidelities`; build both models with the same ones."
         )

@@ -22,6 +22,7 @@ from botorch_mambo.models._submodels.hyperparameters import Embedded
 class _Columns(NamedTuple):
     Z: Tensor
     basis: Tensor
+    S: Tensor
     amplitude: Tensor
     mean: Tensor
 
@@ -29,7 +30,7 @@ class _Columns(NamedTuple):
 class SubmodelEmbedding(InputTransform):
     """Maps `batch_shape x d` inputs to the embedded inputs, the basis values and the prior mean.
 
-    Where the prior's amplitude varies, that comes before the mean.
+    Any structured columns come before the mean, and then the prior's amplitude if it varies.
     """
 
     def __init__(self, aggregate: Aggregate, index: int) -> None:
@@ -61,6 +62,7 @@ class SubmodelGP(gpytorch.models.ExactGP, GPyTorchModel):
         dim: Its embedded dimension.
         input_transform: Its embedding.
         covar_module: Its kernel, scaled by the variance and the calibration.
+        structure: Its kernel's terms for the structured columns, or `None`.
     """
 
     _num_outputs = 1
@@ -72,8 +74,8 @@ class SubmodelGP(gpytorch.models.ExactGP, GPyTorchModel):
         submodel, scaling = aggregate.submodel(index), aggregate.learned.scaling
         hyperparameters, scale = submodel.hyperparameters, aggregate.covariance_scale
         rows, noise, embedding = submodel.rows, submodel.noise, SubmodelEmbedding(aggregate, index)
-        self.dim, self._basis_size = (each.shape[-1] for each in submodel.points)
-        self._scaling = scaling
+        self._sizes = [each.shape[-1] for each in submodel.points]
+        self.dim, self.structure, self._scaling = self._sizes[0], hyperparameters.structure, scaling
         inputs = embedding.with_prior(submodel.points, aggregate.data.prior_mean[rows])
         y = inputs[:, -1] + self.split(inputs).amplitude * submodel.y
         if (added := submodel.added) is not None:
@@ -100,15 +102,18 @@ class SubmodelGP(gpytorch.models.ExactGP, GPyTorchModel):
 
     def split(self, x: Tensor) -> _Columns:
         """The parts of the output of `input_transform`."""
-        end, mean = self.dim + self._basis_size, self._scaling.y_std * x[..., -1]
+        end, mean = sum(self._sizes), self._scaling.y_std * x[..., -1]
+        Z, basis, S = x[..., :end].split(self._sizes, -1)
         amplitude = x[..., end:-1].prod(-1)  # One, if it has no column.
-        return _Columns(
-            x[..., : self.dim], x[..., self.dim : end], amplitude, self._scaling.y_mean + mean
-        )
+        return _Columns(Z, basis, S, amplitude, self._scaling.y_mean + mean)
 
     def prior_covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
         a, b = self.split(x1), self.split(x2)
-        K = self.covar_module(a.Z, b.Z).to_dense() + self.basis_module(a.basis, b.basis).to_dense()
+        K = self.covar_module(a.Z, b.Z).to_dense()
+        if self.structure is not None:
+            factor, added = self.structure(a.S, b.S)
+            K = K * factor + self.basis_module.variance * added
+        K = K + self.basis_module(a.basis, b.basis).to_dense()
         return K * a.amplitude.unsqueeze(-1) * b.amplitude.unsqueeze(-2)
 
     def forward(self, x: Tensor) -> MultivariateNormal:

@@ -17,6 +17,7 @@ from botorch_mambo.models._submodels.hyperparameters import (
     Hyperparameters,
     typical_variance,
 )
+from botorch_mambo.models._submodels.structure import Structure, without_offsets
 
 HELD_OUT_ROWS = 20_000  # Errors far below the noise take this many rows to measure.
 FEW_ITERATIONS = 8
@@ -48,12 +49,14 @@ class ColdFit:
             return task.given_kernel()
         choice, kernel = task.layout[i]
         sample, n = task.data[task.sample(rows, 4 * SAMPLE_ROWS)], len(task.sources(i))
-        embedding = start_embedding(
-            choice, sample.U, sample.y, task.generator, options.embedding_dim, n
-        )
+        y = without_offsets(sample.y, sample.S[:, : len(options.roles.coded)])
+        embedding = start_embedding(choice, sample.U, y, task.generator, options.embedding_dim, n)
         variance = sample.y.new_tensor(typical_variance(embedding))
         nugget = sample.y.new_tensor(INITIAL_NUGGET * task.learns_nugget)
-        return Hyperparameters(embedding, kernel, variance, nugget)
+        structure = None
+        if options.roles.structured:
+            structure = Structure.start(options.roles, task.data.S)
+        return Hyperparameters(embedding, kernel, variance, nugget, structure=structure)
 
     def improve(self, start: Hyperparameters, blocks: Data, iterations: int) -> Hyperparameters:
         if isinstance(start, GivenKernel):

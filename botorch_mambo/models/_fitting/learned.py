@@ -10,17 +10,18 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
-from botorch_mambo.models._embeddings import FAMILIES
+from botorch_mambo.models._fitting.entries import (
+    PLAIN_NUMBERS,
+    prefixed,
+    read_scaling,
+    read_submodel,
+    scaling_entries,
+    submodel_entries,
+)
 from botorch_mambo.models._fitting.held_out import HeldOut
 from botorch_mambo.models._scaling import Scaling
-from botorch_mambo.models._submodels.given_kernel import GIVEN, GivenKernel
+from botorch_mambo.models._submodels.given_kernel import GivenKernel
 from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
-from botorch_mambo.models._submodels.kernels import KERNELS
-
-_KERNELS = (*KERNELS, GIVEN)  # A `state_dict` refers to these by position: only append.
-# A submodel's plain numbers, each stored only where it differs from this default.
-_NUMBERS = {"scatter": math.inf, "local_share": 0.0, "inflation": 1.0, "least_noise": 0.0}
-_PLAIN = ("counts", "kinds", *_NUMBERS)
 
 
 @dataclass(frozen=True)
@@ -77,58 +78,33 @@ class Learned:
         return replace(self, hyperparameters=fitted, held_out=held, known_noise=known)
 
     def embedded_dim(self, i: int) -> int:
-        return self.hyperparameters[i].embedding(self.scaling.centre[None]).shape[1]
+        U = self.scaling.split(self.scaling.centre[None])[0]
+        return self.hyperparameters[i].embedding(U).shape[1]
 
     def to_tensors(self) -> dict[str, Tensor]:
-        def counts(*values: int) -> Tensor:
-            return torch.tensor(values, device=self.weights.device)
-
-        tensors = {
-            "counts": counts(self.seed, self.fits, self.rows_seen),
-            "weights": self.weights,
-            "calibration": self.calibration,
-        }
+        counts = torch.tensor([self.seed, self.fits, self.rows_seen], device=self.weights.device)
+        tensors = {"counts": counts, "weights": self.weights, "calibration": self.calibration}
         if self.known_noise is not None:
             tensors["known_noise"] = self.known_noise
-        for prefix, part in (("scaling", self.scaling), ("held_out", self.held_out)):
-            if part is not None:
-                tensors |= {f"{prefix}.{name}": value for name, value in vars(part).items()}
+        tensors |= prefixed("scaling.", scaling_entries(self.scaling))
+        if self.held_out is not None:
+            tensors |= prefixed("held_out.", vars(self.held_out))
         for i, hyperparameters in enumerate(self.hyperparameters):
-            embedding = hyperparameters.embedding
-            kinds = counts(FAMILIES.index(type(embedding)), _KERNELS.index(hyperparameters.kernel))
-            tensors |= {
-                f"members.{i}.kinds": kinds,
-                f"members.{i}.fixed": embedding.fixed,
-                f"members.{i}.theta": embedding.theta,
-                f"members.{i}.variance": hyperparameters.variance,
-                f"members.{i}.nugget": hyperparameters.nugget,
-            }
-            for name, default in _NUMBERS.items():
-                if (value := getattr(hyperparameters, name)) != default:
-                    tensors[f"members.{i}.{name}"] = self.weights.new_tensor(value)
+            tensors |= prefixed(f"members.{i}.", submodel_entries(hyperparameters))
         return tensors
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "Learned":
-        def read(kind: type, prefix: str) -> list[Tensor]:
-            return [tensors[f"{prefix}.{field.name}"] for field in fields(kind)]
-
-        def submodel(prefix: str) -> Hyperparameters:
-            embedding, kernel = tensors[prefix + "kinds"].tolist()
-            return (GivenKernel if _KERNELS[kernel] == GIVEN else Hyperparameters)(
-                FAMILIES[embedding](tensors[prefix + "fixed"], tensors[prefix + "theta"]),
-                _KERNELS[kernel],
-                tensors[prefix + "variance"],
-                tensors[prefix + "nugget"],
-                **{name: float(tensors.get(prefix + name, v)) for name, v in _NUMBERS.items()},
-            )
-
+        scaling, held_out = read_scaling(tensors, "scaling."), None
+        if "held_out.weight" in tensors:
+            held_out = HeldOut(*(tensors[f"held_out.{field.name}"] for field in fields(HeldOut)))
+        members = (f"members.{i}." for i in range(len(tensors["weights"])))
         return cls(
-            Scaling(*read(Scaling, "scaling")),
-            tuple(submodel(f"members.{i}.") for i in range(len(tensors["weights"]))),
+            scaling,
+            tuple(read_submodel(tensors, prefix, scaling.roles) for prefix in members),
             tensors["weights"],
             tensors["calibration"],
-            HeldOut(*read(HeldOut, "held_out")) if "held_out.weight" in tensors else None,
+            held_out,
             tensors.get("known_noise"),
             *tensors["counts"].tolist(),
         )
@@ -138,7 +114,7 @@ class Learned:
         tensors = self.to_tensors()
         return Learned.from_tensors(
             {
-                key: value if key.endswith(_PLAIN) else convert(value)
+                key: value if key.endswith(PLAIN_NUMBERS) else convert(value)
                 for key, value in tensors.items()
             }
         )

@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.distributions import MultivariateNormal
 
 from botorch_mambo._threads import side_by_side
-from botorch_mambo.models._embeddings import Embedding
 from botorch_mambo.models._fitting.inverses import Inverse
 from botorch_mambo.models._scaling import Data
 from botorch_mambo.models._submodels.hyperparameters import Embedded, Hyperparameters
 from botorch_mambo.models._submodels.kernels import correlation_and_slope
+from botorch_mambo.models._submodels.structure import Pairs, Structure
 from botorch_mambo.models._submodels.submodel import noisy_root
 
 _CPU_BATCH = 2
@@ -37,35 +37,42 @@ class NegativeLogLikelihood(NamedTuple):
     by_variance: float
     by_noise: np.ndarray
     by_scales: np.ndarray
+    by_structure: np.ndarray
 
 
 class Likelihood:
-    """Of `b x n` rows, summed over the `b` subsets. A CPU takes as many as its cache holds."""
+    """Of `b x n` rows, summed over the `b` subsets. A CPU takes as many as its cache holds.
 
-    def __init__(
-        self, embedding: Embedding, kernel: str, blocks: Data, inverse: type[Inverse]
-    ) -> None:
+    Only the kinds of `initial`'s embedding, kernel and structure are used, and not their values.
+    """
+
+    def __init__(self, initial: Hyperparameters, blocks: Data, inverse: type[Inverse]) -> None:
         count = len(blocks.y)
         step = _CPU_BATCH if blocks.y.device.type == "cpu" else count
         self._cuts = np.arange(step, count, step) * len(blocks)
         self._batches = [
-            _Batch(embedding, kernel, blocks[first : first + step], inverse)
+            _Batch(initial, blocks[first : first + step], inverse)
             for first in range(0, count, step)
         ]
 
     def __call__(
-        self, variance: float, noise: np.ndarray, scales: np.ndarray
+        self, variance: float, noise: np.ndarray, scales: np.ndarray, structure: np.ndarray
     ) -> NegativeLogLikelihood | None:
-        """`None` if a covariance cannot be factorised. `noise` has a value for each row."""
+        """`None` if a covariance cannot be factorised.
+
+        `noise` has a value for each row. `structure` is the structure's `theta`, or is empty.
+        """
         if len(self._batches) == 1:
-            return self._batches[0](variance, noise, scales)
+            return self._batches[0](variance, noise, scales, structure)
         pairs = zip(self._batches, np.split(noise, self._cuts), strict=True)
-        found = side_by_side(lambda pair: pair[0](variance, pair[1], scales), pairs)
+        found = side_by_side(lambda pair: pair[0](variance, pair[1], scales, structure), pairs)
         if any(each is None for each in found):
             return None
-        values, by_variance, by_noise, by_scales = zip(*found, strict=True)
-        by_noise, by_scales = np.concatenate(by_noise), np.sum(by_scales, 0)
-        return NegativeLogLikelihood(sum(values), sum(by_variance), by_noise, by_scales)
+        values, by_variance, by_noise, *by_vectors = zip(*found, strict=True)
+        totals = (np.sum(each, 0) for each in by_vectors)
+        return NegativeLogLikelihood(
+            sum(values), sum(by_variance), np.concatenate(by_noise), *totals
+        )
 
 
 class _Batch:
@@ -75,15 +82,16 @@ class _Batch:
     """
 
     @torch.no_grad()
-    def __init__(
-        self, embedding: Embedding, kernel: str, blocks: Data, inverse: type[Inverse]
-    ) -> None:
-        self._embedding, self._kernel = embedding, kernel
+    def __init__(self, initial: Hyperparameters, blocks: Data, inverse: type[Inverse]) -> None:
+        embedding, structure = initial.embedding, initial.structure
+        self._embedding, self._kernel = embedding, initial.kernel
+        self._structure = structure and (structure, structure.pairs(blocks.S, blocks.S))
         self._features, self._y = embedding.features(blocks.U), blocks.y.detach().unsqueeze(-1)
         self._fixed = blocks.basis @ blocks.basis.mT
         sizes = [blocks.y.numel(), len(embedding.scales(embedding.values))]
+        sizes.append(0 if structure is None else len(structure.theta))
         self._given = blocks.y.new_empty(sum(sizes))
-        noise, self._scales = self._given.split(sizes)
+        noise, self._scales, self._theta = self._given.split(sizes)
         self._noise = noise.view_as(blocks.y)
         # One matrix is in turn the covariance, its inverse and the loss's derivative.
         self._matrix = torch.empty_like(self._fixed)
@@ -93,26 +101,47 @@ class _Batch:
         )
 
     def __call__(
-        self, variance: float, noise: np.ndarray, scales: np.ndarray
+        self, variance: float, noise: np.ndarray, scales: np.ndarray, structure: np.ndarray
     ) -> NegativeLogLikelihood | None:
-        self._given.copy_(torch.from_numpy(np.concatenate([noise, scales])))
+        self._given.copy_(torch.from_numpy(np.concatenate([noise, scales, structure])))
         Z = self._embedding.embed(self._features, self._scales)
         norms = Z.square().sum(-1, keepdim=True)
         squared = torch.add(norms, norms.mT).baddbmm_(Z, Z.mT, alpha=-2)
         R, slope = correlation_and_slope(self._kernel, squared)
-        W = torch.add(self._fixed, R, alpha=variance, out=self._matrix)
+        if self._structure is None:
+            W = torch.add(self._fixed, R, alpha=variance, out=self._matrix)
+        else:
+            theta, terms = self._structured_terms(*self._structure)
+            ordinary, factor, added = R, terms[0].detach(), terms[1].detach()
+            R, slope = R * factor, slope * factor
+            W = torch.add(self._fixed + added, R, alpha=variance, out=self._matrix)
         self._diagonal.add_(self._noise)
         totals = self._invert()
         alpha = W.bmm(self._y)
         W.addcmul_(alpha, alpha.mT, value=-1)  # twice the derivative in the covariance
         by_noise, by_variance = self._diagonal.clone().view(-1), W.view(-1).dot(R.view(-1))
+        by_structure = self._theta  # It is empty, unless there is a structure.
+        if self._structure is not None:
+            (by_structure,) = torch.autograd.grad(terms, theta, (variance * ordinary * W, W))
         row_sums = W.mul_(slope).sum(-1, keepdim=True)
         by_Z = W.bmm(Z).addcmul_(row_sums, Z, value=-1)
-        parts = [totals, by_variance[None], by_noise, self._embedding.slopes(self._features, by_Z)]
+        by_scales = self._embedding.slopes(self._features, by_Z)
+        parts = [totals, by_variance[None], by_noise, by_scales, by_structure]
         found = torch.cat(parts).cpu().double().numpy()
         half_log_determinant, norm, failed, twice_by_variance = found[:4]
         if failed or not np.isfinite(found).all():
             return None
         value = half_log_determinant + (norm**2 + len(noise) * math.log(2 * math.pi)) / 2
-        rows, inputs = found[4 : 4 + len(noise)], found[4 + len(noise) :]
-        return NegativeLogLikelihood(value, twice_by_variance / 2, rows / 2, variance * inputs)
+        first, last = 4 + len(noise), 4 + len(noise) + len(scales)
+        rows, inputs, structured = found[4:first], found[first:last], found[last:]
+        return NegativeLogLikelihood(
+            value, twice_by_variance / 2, rows / 2, variance * inputs, structured / 2
+        )
+
+    @torch.enable_grad()
+    def _structured_terms(
+        self, structure: Structure, pairs: Pairs
+    ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        """The structure has few parameters and several forms, so autograd takes its gradient."""
+        theta = self._theta.clone().requires_grad_()
+        return theta, structure.terms(structure.values(theta), pairs)

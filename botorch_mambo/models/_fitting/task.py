@@ -50,7 +50,8 @@ class Task:
     ) -> None:
         self.options, self.seed, self.known_noise = options, seed, Yvar is not None
         self.noise_rule, self._kernel_source = noise_rule, kernel_source
-        self.kept, self.scaling = kept, kept.scaling if kept else Scaling.of(X, Y, options.mean)
+        self.kept = kept
+        self.scaling = kept.scaling if kept else Scaling.of(X, Y, options.mean, options.roles)
         self.unmerged = with_groups(
             Data.of(X, Y, Yvar, self.scaling, options.mean, options.has_given_kernel)
         )
@@ -68,7 +69,8 @@ class Task:
         self.generator = _random.make_generator(seed, 1, self.fits)
         # Subsets that are not shared are drawn from the rows as given, as they are to predict.
         drawn_from = self.data if options.shares_rows else self.unmerged
-        self.layout = options.layout(len(drawn_from), self.d, _random.make_generator(seed, 2))
+        ordinary = len(self.scaling.ordinary)
+        self.layout = options.layout(len(drawn_from), ordinary, _random.make_generator(seed, 2))
         self.m = len(kept.weights if kept else self.layout)
         self.subsets = draw_subsets(options.partition, drawn_from.y, self.m, options.max_rows, seed)
         if drawn_from is not self.data:

@@ -190,7 +190,8 @@ class Aggregate:
 
     @property
     def _is_stackable(self) -> bool:
-        if self.options.mean != "constant" or self._has_batches or self.has_graph:
+        is_plain = self.options.mean == "constant" and not self.options.roles.structured
+        if not is_plain or self._has_batches or self.has_graph:
             return False
         return all(
             len(each) <= MOST_STACKED_ROWS
@@ -245,4 +246,20 @@ class Aggregate:
         """The weighted squared inverse lengthscale along each scaled input."""
         d, fitted = self.data.U.shape[1], self.learned.hyperparameters
         terms = [w * fitted[i].embedding.sensitivity(d) for i, w in self._shares.items()]
-        return torch.stack(terms).sum(0)
+        return self.learned.scaling.joined(torch.stack(terms).sum(0), self.structured_sensitivity())
+
+    def structured_sensitivity(self) -> Tensor:
+        """The part of `sensitivity` for the columns of `S`."""
+        total = self.data.S.new_zeros(self.data.S.shape[1])
+        for i, weight in self._shares.items():
+            fitted = self.learned.hyperparameters[i]
+            if fitted.structure is not None:
+                total = total + weight * fitted.structure.sensitivity(fitted.variance)
+        return total
+
+    def inputs(self, rows: Tensor) -> Tensor:
+        """Some training rows of X, made again from `U` and `S` unless X itself was kept."""
+        data, scaling = self.data, self.learned.scaling
+        if data.X.shape[1]:
+            return data.X[rows]
+        return scaling.centre + scaling.width * scaling.joined(data.U[rows], data.S[rows])

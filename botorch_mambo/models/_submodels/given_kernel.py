@@ -36,7 +36,7 @@ class GivenKernel(Hyperparameters):
         return replace(self, module=module, scale=scaling.y_std**-2)
 
     def embed(self, points: Points | Data) -> Embedded:
-        return Embedded(points.X, points.basis)
+        return Embedded(points.X, points.basis, points.S[..., :0])
 
     def prior_covariance(self, a: Embedded, b: Embedded, norms: Tensor | None = None) -> Tensor:
         if b.Z.ndim == 2:  # GPyTorch would copy `b` for each batch of `a`.

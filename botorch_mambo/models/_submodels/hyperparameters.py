@@ -10,6 +10,7 @@ from torch import Tensor
 from botorch_mambo.models._embeddings import Additive, Embedding
 from botorch_mambo.models._scaling import Data, Points
 from botorch_mambo.models._submodels.kernels import correlation, squared_distances
+from botorch_mambo.models._submodels.structure import Structure
 
 INITIAL_NUGGET = 0.05
 # A posterior variance is the prior's less nearly as much. Where the noise is below this share of
@@ -22,6 +23,7 @@ class Embedded(NamedTuple):
 
     Z: Tensor
     basis: Tensor
+    S: Tensor
 
 
 def relative_floor(dtype: torch.dtype) -> float:
@@ -46,6 +48,7 @@ class Hyperparameters:
     `local_share` is the part of a pooled submodel's mean that subsets of neighbours give.
     `inflation` is the factor that its covariance reaches far from all rows.
     `least_noise` bounds the noise in the covariance alone, so the mean still interpolates.
+    `structure` is the kernel's part for categories, tasks and fidelities, if there are any.
     """
 
     embedding: Embedding
@@ -57,17 +60,24 @@ class Hyperparameters:
     inflation: float = 1.0
     least_noise: float = 0.0
     log_likelihood: float = 0.0
+    structure: Structure | None = None
 
     def embed(self, points: Points | Data) -> Embedded:
-        return Embedded(self.embedding(points.U), points.basis)
+        return Embedded(self.embedding(points.U), points.basis, points.S)
 
     def prior_covariance(self, a: Embedded, b: Embedded, norms: Tensor | None = None) -> Tensor:
         """`norms` may hold the squared norms of `b.Z`'s rows."""
         R = correlation(self.kernel, squared_distances(a.Z, b.Z, norms))
-        return torch.addcmul(a.basis @ b.basis.mT, R, self.variance)
+        if self.structure is None:
+            return torch.addcmul(a.basis @ b.basis.mT, R, self.variance)
+        factor, added = self.structure(a.S, b.S)
+        return torch.addcmul(a.basis @ b.basis.mT + added, R * factor, self.variance)
 
     def prior_variance(self, points: Embedded) -> Tensor:
-        return self.variance + points.basis.square().sum(-1)
+        if self.structure is None:
+            return self.variance + points.basis.square().sum(-1)
+        factor, added = self.structure.diagonals(points.S)
+        return self.variance * factor + added + points.basis.square().sum(-1)
 
     def noise(self, given: Tensor) -> Tensor:
         """At points without duplicates."""
@@ -90,12 +100,19 @@ class Hyperparameters:
     @property
     def parameter_count(self) -> int:
         """Without the nugget."""
-        return self.embedding.parameter_count + 1
+        structured = 0 if self.structure is None else len(self.structure.theta)
+        return self.embedding.parameter_count + structured + 1
+
+    @property
+    def _structure_penalty(self) -> float:
+        structure = self.structure
+        return 0.0 if structure is None else structure.penalty(structure.host_theta)[0]
 
     @property
     def evidence(self) -> float:
-        return self.log_likelihood - self.embedding.complexity()
+        return self.log_likelihood - self.embedding.complexity() - 2 * self._structure_penalty
 
     @property
     def log_posterior(self) -> float:
-        return self.log_likelihood - self.embedding.penalty(self.embedding.values)[0]
+        penalty = self.embedding.penalty(self.embedding.values)[0] + self._structure_penalty
+        return self.log_likelihood - penalty

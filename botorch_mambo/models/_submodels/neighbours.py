@@ -84,10 +84,10 @@ class Neighbours:
             yield subset, places, shares[places, ranks]
 
     def mean(self, points: Embedded) -> Tensor:
-        Z, basis = (each.reshape(-1, each.shape[-1]) for each in points)
+        Z, basis, S = (torch.atleast_2d(each).flatten(0, -2) for each in points)
         total = Z.new_zeros(len(Z))
         for subset, places, shares in self._blend(Z @ self.cells.axes):
-            own = self._mean_of(subset, Embedded(Z[places], basis[places]))
+            own = self._mean_of(subset, Embedded(Z[places], basis[places], S[places]))
             total = total.index_add(0, places, shares * own)
         return total.view(points.Z.shape[:-1])
 
