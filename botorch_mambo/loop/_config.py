@@ -49,6 +49,7 @@ class Config:
     """
 
     budget: int | None
+    tolerance: float | None
     deterministic: bool
     replications: int
     floor: float
@@ -124,7 +125,9 @@ class Config:
         allocation: str | Allocation | None = "ocba",
         refit_every: int | None = None,
         model_options: Mapping[str, Any] | None = None,
+        tolerance: float | None = None,
     ) -> None:
+        self.tolerance = _read_tolerance(tolerance)
         self.deterministic = read_flag("deterministic", deterministic)
         if self.deterministic:
             _refuse_repeats(replications, floor, allocation)
@@ -164,6 +167,18 @@ class Config:
                 f"with {self.replications} replications; raise it, or lower `initial_points`."
             )
         return size
+
+
+def _read_tolerance(tolerance: Any) -> float | None:
+    if tolerance is None:
+        return None
+    is_number = isinstance(tolerance, Real) and not isinstance(tolerance, bool)
+    if not (is_number and 0 < float(tolerance) < math.inf):
+        raise ValueError(
+            f"`tolerance` is {tolerance!r}; pass one number above zero, in the units of the "
+            "objective or, for several objectives, of the hypervolume."
+        )
+    return float(tolerance)
 
 
 def _refuse_repeats(replications: Any, floor: Any, allocation: Any) -> None:

@@ -1,8 +1,7 @@
-"""Driving a loop to the end of its budget, for `minimize`, `maximize` and `pareto`."""
+"""Driving a loop to its end, for `minimize`, `maximize` and `pareto`."""
 
 import inspect
 import math
-import time
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -14,11 +13,14 @@ from botorch.exceptions.warnings import BotorchWarning
 from tqdm.auto import tqdm
 
 from botorch_mambo._arguments import check_count, check_seconds
+from botorch_mambo._limits import MAX_ROWS
 from botorch_mambo.loop._execution.executors import workers_of
+from botorch_mambo.loop._execution.pace import Pace
 from botorch_mambo.loop._execution.parallel import Dispatcher
 from botorch_mambo.loop._execution.runner import Runner
 from botorch_mambo.loop._execution.task import takes_seed
 from botorch_mambo.loop._mambo import OpenLoop
+from botorch_mambo.loop._planning.ending import CONVERGED, FINISHED
 from botorch_mambo.loop._results.history import Evaluation
 from botorch_mambo.loop._run import Run
 
@@ -29,7 +31,7 @@ def optimise(
     *,
     objective: Callable[..., Any],
     args: Any,
-    budget: int,
+    budget: int | None,
     progress: bool,
     executor: Executor | None,
     workers: int | None,
@@ -40,23 +42,29 @@ def optimise(
     **loop_options: Any,
 ) -> Any:
     """Make the calls that a loop with `loop_options` asks for."""
-    check_count("budget", budget, 1)
     args = args if isinstance(args, tuple) else (args,)  # as SciPy has it
     caught = tuple(catch) if isinstance(catch, list | tuple) else (catch,)
     _check_run(objective, executor, workers, caught, callback)
     check_seconds("time_limit", time_limit)
+    if budget is not None:
+        check_count("budget", budget, 1)
+    elif time_limit in (None, math.inf):
+        raise TypeError("Give `budget`, the number of calls, or a `time_limit` in seconds.")
     check_seconds("call_timeout", call_timeout)
     if loop_options["common_seeds"] and not takes_seed(objective, args):
         raise ValueError(
             "`common_seeds` needs an `objective` with a `seed` parameter, required or `None` by "
             "default, that fixes its random numbers."
         )
-    deadline = time.monotonic() + (time_limit or math.inf)
+    pace = Pace(time_limit)
     run = OpenLoop(budget=budget, **loop_options).run
+    if run.planner.ending.reason == FINISHED:
+        run.planner.ending.reopen()
+    most = budget or MAX_ROWS
     spent = run.ledger.committed - sum(map(len, run.ledger.open_slots.values()))
-    bar = tqdm(total=budget, initial=min(spent, budget), unit="call", disable=not progress)
+    bar = tqdm(total=budget, initial=min(spent, most), unit="call", disable=not progress)
     timeout = None if call_timeout is None else float(call_timeout)
-    runner = Runner(run, objective, args, caught, timeout, callback, deadline, bar, budget - spent)
+    runner = Runner(run, objective, args, caught, timeout, callback, pace, bar, most - spent)
     try:
         if executor is None:
             runner.run_here()
@@ -64,7 +72,7 @@ def optimise(
             Dispatcher(runner, workers_of(executor, workers)).run()
         runner.require_a_value()
         run.close()
-        return _conclude(run, runner.stop_reason or ("exhausted" if run.remaining else "budget"))
+        return _conclude(run, runner.stop_reason or _planned_reason(run))
     except KeyboardInterrupt:
         if not run.ledger.has_values or run.ledger.frozen:
             raise
@@ -80,6 +88,15 @@ def optimise(
             with suppress(OSError):
                 run.close()
             run.storage.close()
+
+
+def _planned_reason(run: Run) -> str:
+    """Why the planner had nothing more to ask for."""
+    if run.planner.ending.reason == CONVERGED:
+        return CONVERGED
+    if not run.remaining:
+        return "budget"
+    return run.planner.ending.reason or "exhausted"
 
 
 def _conclude(run: Run, stop_reason: str) -> Any:

@@ -98,7 +98,7 @@ class MamBO(Versioned):
         12
     """
 
-    _search_settings = DEFAULTS
+    _further_options: Mapping[str, Any] = {}  # `OpenLoop` takes options that users cannot pass.
 
     @suggests_keywords
     def __init__(
@@ -134,7 +134,7 @@ class MamBO(Versioned):
     ) -> None:
         options = dict(locals())
         del options["self"], options["storage"], options["data"]
-        config = Config.read(**options, settings=self._search_settings)
+        config = Config.read(**options, **self._further_options)
         file = None if storage is None else Storage(resolve(storage))
         try:
             self._run = Run(config, file, None if file is None else file.read())
@@ -179,7 +179,8 @@ class MamBO(Versioned):
         Returns:
             Requests for `q` new points, then for any replications that are due. After a resume,
             the unanswered requests come first instead. The list is empty once `budget` is spent,
-            or a `deterministic` run has no untried point.
+            the closing requests of `finish` are given, or a `deterministic` run has no untried
+            point.
 
         Raises:
             ValueError: If `fixed` is outside `bounds`, or leaves no point within `constraints`.
@@ -241,6 +242,22 @@ class MamBO(Versioned):
         slots = range(ledger.orders[request.id].replications)
         return set(request.seeds) <= {ledger.seed_of(request.id, slot) for slot in slots}
 
+    def finish(self) -> None:
+        """End the search. Later asks give the requests that choose and measure the answer.
+
+        After those, `ask` returns nothing. An objective without noise needs none, and the paper's
+        preset has none. A stored run stays finished until it is opened with another `budget`, or
+        by `minimize`.
+
+        Example:
+            >>> loop = MamBO([(0, 10)], seed=0)
+            >>> loop.add([[1], [4], [8]], [[9.3, 8.8], [0.2, -0.1], [16.1, 15.7]])
+            >>> loop.finish()
+            >>> [(request.x, request.replications) for request in loop.ask()], loop.ask()
+            ([(array([4.]), 4)], [])
+        """
+        self._run.finish()
+
     def result(self, *, fixed: Mapping[Any, Any] | None = None) -> Result:
         """Report on the run so far, without changing it.
 
@@ -294,11 +311,15 @@ class OpenLoop(MamBO):
     """A loop that shows its run, for the package's own drivers and benchmarks."""
 
     def __init__(
-        self, *arguments: Any, settings: SearchSettings = DEFAULTS, **options: Any
+        self,
+        *arguments: Any,
+        settings: SearchSettings = DEFAULTS,
+        tolerance: float | None = None,
+        **options: Any,
     ) -> None:
-        self._search_settings = settings
+        self._further_options = {"settings": settings, "tolerance": tolerance}
         super().__init__(*arguments, **options)
-        del self._search_settings  # A pickle must name no private class.
+        del self._further_options  # A pickle must name no private class.
 
     @property
     def run(self) -> Run:

@@ -21,7 +21,7 @@ from botorch_mambo.loop._results.result import Result
 def minimize(
     objective: Callable[..., Any],
     bounds: Any,
-    budget: int,
+    budget: int | None = None,
     seed: int | None = None,
     preset: str = "adaptive",
     progress: bool = True,
@@ -51,6 +51,7 @@ def minimize(
     workers: int | None = None,
     catch: Catch = (),
     time_limit: float | None = None,
+    tolerance: float | None = None,
     call_timeout: float | None = None,
     callback: Callable[[Evaluation], Any] | None = None,
 ) -> Result:
@@ -62,7 +63,8 @@ def minimize(
             default, each call gets one. It may be an `async def`.
         bounds: A dict from names to `(low, high)` or a `Choice`, a list of `(low, high)` tuples,
             or a `2 x d` tensor or array. Points are dicts or tensors if this is one, else arrays.
-        budget: The number of calls of `objective`, replications included.
+        budget: The number of calls of `objective`, replications included. It may be left out if
+            there is a `time_limit`.
         seed: Fixes every random choice.
         preset: `"adaptive"` or `"paper"`. Options left at `None` come from it.
         progress: Show a progress bar.
@@ -94,7 +96,10 @@ def minimize(
         executor: Any `concurrent.futures.Executor`, to make the calls on.
         workers: The calls to run at a time; by default the executor's size.
         catch: Exception types to record as failed calls.
-        time_limit: Seconds after which no new call starts.
+        time_limit: Seconds after which no new call starts. The search paces itself, so that the
+            calls that choose and measure the answer end by then.
+        tolerance: Stop once a further gain of this size, in the objective's units, is unlikely.
+            The answer is then chosen and measured, and `stop_reason` is `"converged"`.
         call_timeout: Seconds after which a call counts as failed.
         callback: Gets each entry of the history, and stops the run by returning true.
 
@@ -123,7 +128,7 @@ def minimize(
 def maximize(
     objective: Callable[..., Any],
     bounds: Any,
-    budget: int,
+    budget: int | None = None,
     seed: int | None = None,
     preset: str = "adaptive",
     progress: bool = True,
@@ -153,6 +158,7 @@ def maximize(
     workers: int | None = None,
     catch: Catch = (),
     time_limit: float | None = None,
+    tolerance: float | None = None,
     call_timeout: float | None = None,
     callback: Callable[[Evaluation], Any] | None = None,
 ) -> Result:
@@ -186,8 +192,8 @@ def maximize(
 def pareto(
     objective: Callable[..., Any],
     bounds: Any,
-    budget: int,
-    objectives: Mapping[str, str],
+    budget: int | None = None,
+    objectives: Mapping[str, str] | None = None,
     seed: int | None = None,
     preset: str = "adaptive",
     progress: bool = True,
@@ -217,6 +223,7 @@ def pareto(
     workers: int | None = None,
     catch: Catch = (),
     time_limit: float | None = None,
+    tolerance: float | None = None,
     call_timeout: float | None = None,
     callback: Callable[[Evaluation], Any] | None = None,
 ) -> ParetoResult:
@@ -231,7 +238,9 @@ def pareto(
         objectives: 2 to 4 keys, with `"minimize"` or `"maximize"` for each.
         reference: The worst value of interest of each objective. The search keeps to the part of
             the front that beats it, and the hypervolume is measured from it. If it or an entry is
-            `None`, that is inferred from the front. All other arguments are as in `minimize`.
+            `None`, that is inferred from the front.
+        tolerance: Stop once a further gain of this much hypervolume is unlikely. All other
+            arguments are as in `minimize`.
 
     Returns:
         A short, well-spread front, its hypervolume, and the history.
@@ -252,5 +261,5 @@ def pareto(
         [(1, 0.5), (2, 0.75), (3, 0.875)]
     """
     if objectives is None:
-        raise TypeError("`objectives` is None; give each one's direction by name.")
+        raise TypeError("`objectives` is missing or None; give each one's direction by name.")
     return optimise(**locals())

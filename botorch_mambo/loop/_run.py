@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from botorch_mambo._space.space import Space
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import ADDED, INITIAL, Call, Ledger, Order, Step
 from botorch_mambo.loop._data.repeats import Repeats
+from botorch_mambo.loop._planning.ending import CONVERGED
 from botorch_mambo.loop._planning.planner import Planner
 from botorch_mambo.loop._results.front_report import report_front
 from botorch_mambo.loop._results.history import as_earlier_data
@@ -46,6 +47,7 @@ class Run:
             stored = Stored(new_settings(config), ledger, None)
         elif storage is not None:
             check_same_problem(config, stored, storage.path)
+        stored_state = stored.state
         self.config, stored, self._late_starts = reconcile(config, stored)
         self.space, self.goal, self.storage = config.space, config.goal, storage
         self._settings, self.ledger, state = stored
@@ -58,8 +60,8 @@ class Run:
         self._repeats = Repeats(self.ledger, 0 if storage is None else len(self.ledger.recorded))
         if storage is not None:
             storage.set_settings(self._settings)
-            if state is not None and not state:
-                storage.set_state({})
+            if state is not stored_state:
+                storage.set_state(state or {})
             storage.write(self.ledger)
 
     @property
@@ -110,6 +112,13 @@ class Run:
         self._unissued = [i for i in waiting if not fits[i]]
         return [i for i in waiting if fits[i]]
 
+    def finish(self) -> None:
+        self.require_open()
+        self.planner.ending.finish()
+        if self.storage is not None:
+            self.storage.set_state(self.planner.state() or {})
+        self.save()
+
     def plan(self, q: int, space: Space | None = None) -> Plan:
         """`space` is the run's own, or that with some inputs pinned."""
         space, each = space or self.space, self.config.replications
@@ -118,13 +127,14 @@ class Run:
             untried = {x.tobytes(): x for x in self._late_starts if x not in self.ledger}
             self._late_starts = np.reshape(list(untried.values()), (-1, space.dim))
         due = np.flatnonzero(space.agrees_with_pins(self._late_starts))
-        if len(due := due[: int(min(q, self.remaining / each))]):
+        due = due[: int(min(q, self.planner.remaining / each))]
+        if len(due) and self.planner.ending.reason is None:
             starts, self._late_starts = self._late_starts[due], np.delete(self._late_starts, due, 0)
             stream = 0 if self.config.common_seeds else None
             return Plan([Step(x, each, INITIAL, stream) for x in starts])
         with torch.no_grad():
             steps, (best, sem) = self.planner.plan(q, space)
-            state = None if self.storage is None else self.planner.state()
+            state = None if self.storage is None else self.planner.state() or {}
         return Plan(steps, (float(best), float(sem)), state)
 
     def place(self, plan: Plan) -> list[int]:
@@ -180,8 +190,13 @@ class Run:
             raise ValueError("`fixed` has no one best point under `objectives`; leave it out.")
         with torch.no_grad():
             if self.goal.objectives:
-                return report_front(self.planner)
-            return report(self.planner, None if pins is None else self._pinned(pins))
+                result: Any = report_front(self.planner)
+            else:
+                result = report(self.planner, None if pins is None else self._pinned(pins))
+        has_ended = not (self.planner.remaining or self.ledger.open_slots)
+        if has_ended and self.planner.ending.reason == CONVERGED:
+            return replace(result, stop_reason=CONVERGED)
+        return result
 
     def close(self) -> None:
         if self.storage is not None and not self.storage.closed:

@@ -68,8 +68,13 @@ class Dispatcher:
         lacking = capacity - len(pending) + self._reserve(capacity) - len(runner.queue)
         has_news = self._nothing_at != len(self._run.ledger.recorded)
         if self._planning is None and lacking > 0 and has_news and self._run.remaining:
+            self._run.planner.ending.expect(self._affordable(capacity))
             self._start_plan(max(lacking, runner.batch_size()))
         return bool(pending or runner.queue) or self._planning is not None
+
+    def _affordable(self, capacity: int) -> float:
+        unfinished = len(self._pending) + len(self._runner.queue)
+        return self._runner.pace.affordable(capacity, unfinished)
 
     def _reserve(self, capacity: int) -> int:
         """The calls to have ready, so that no worker waits for a plan.
@@ -84,7 +89,7 @@ class Dispatcher:
         if share < _NEGLIGIBLE_WAIT:
             return 0
         wanted = math.ceil(capacity * min(_PLANS_COVERED * share, _MAX_RESERVE))
-        return min(wanted, self._runner.calls_left // 2)
+        return min(wanted, int(min(self._runner.calls_left, self._affordable(capacity))) // 2)
 
     def _start_plan(self, q: int) -> None:
         self._run.ledger.freeze()
@@ -97,6 +102,8 @@ class Dispatcher:
         self._run.ledger.thaw()
         self._plan_seconds.append(time.monotonic() - self._plan_started)
         plan = planning.result()
+        calls = sum(step.replications for step in plan.steps)
+        self._runner.pace.note_plan(self._plan_seconds[-1], calls)
         self._nothing_at = None if plan.steps else seen
         self._runner.enqueue(self._run.place(plan))
 

@@ -16,7 +16,9 @@ from tqdm.auto import tqdm
 
 from botorch_mambo._readers.outcomes import LackingObjective, Outcome, Record
 from botorch_mambo.loop._data.ledger import Call
+from botorch_mambo.loop._execution.pace import Pace
 from botorch_mambo.loop._execution.task import Finished, Task, takes_seed
+from botorch_mambo.loop._planning.ending import TIME_LIMIT
 from botorch_mambo.loop._results.history import Evaluation, evaluation_of
 from botorch_mambo.loop._run import Run
 
@@ -51,7 +53,7 @@ class Runner:
     catch: tuple[type[BaseException], ...]
     call_timeout: float | None
     callback: Callable[[Evaluation], Any] | None
-    deadline: float
+    pace: Pace
     bar: tqdm
     calls_left: int  # A stored run may hold more requests than a smaller budget now allows.
     stop_reason: str | None = None
@@ -65,8 +67,8 @@ class Runner:
         self._seeded = takes_seed(self.objective, self.args)
 
     def may_start(self) -> bool:
-        if self.stop_reason is None and time.monotonic() >= self.deadline:
-            self.stop_reason = "time_limit"
+        if self.stop_reason is None and self.pace.is_over:
+            self.stop_reason = TIME_LIMIT
         return self.stop_reason is None and self.calls_left > 0
 
     @property
@@ -75,7 +77,7 @@ class Runner:
         return median(self._seconds) if self._seconds else None
 
     def batch_size(self) -> int:
-        return self.run.planner.batch_size(self.run.slow)
+        return self.run.planner.batch_size(self.run.slow or self.pace.is_unknown)
 
     def enqueue(self, requests: list[int]) -> None:
         slots = self.run.ledger.open_slots
@@ -118,6 +120,7 @@ class Runner:
 
     def finish(self, job: Job, finished: Finished) -> None:
         """Record a call, show it, and see whether the run should stop."""
+        began = time.monotonic()
         if (call := self.store(job, finished)) is None:
             return
         run = self.run
@@ -129,6 +132,7 @@ class Runner:
             self._note_error(finished)
         if self.callback is not None and self.callback(evaluation):
             self.stop_reason = self.stop_reason or "callback"
+        self.pace.note_call(finished.seconds, time.monotonic() - began)
         self._failures += not run.ledger.is_complete(call)
         if self._failures >= max(_LEAST_PATIENCE, run.config.design_size):
             self.require_a_value()
@@ -153,10 +157,16 @@ class Runner:
                 "Check it on a point inside `bounds`, or give one that works as `x0`."
             ) from self._last_error
 
+    def _plan_here(self) -> None:
+        began = time.monotonic()
+        self.run.planner.ending.expect(self.pace.affordable())
+        self.enqueue(self.run.ask(self.batch_size()))
+        self.pace.note_plan(time.monotonic() - began, len(self.queue))
+
     def run_here(self) -> None:
         while self.may_start():
             if not self.queue:
-                self.enqueue(self.run.ask(self.batch_size()))
+                self._plan_here()
             if not self.queue:
                 return
             job = self.take()

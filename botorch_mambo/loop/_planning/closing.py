@@ -27,15 +27,10 @@ def closing_calls(ledger: Ledger, config: Config, view: View) -> tuple[int, int]
 
     A run that is extended closes again only once it has grown by half.
     """
-    if config.budget is None or not config.preset.is_adaptive or view.is_noise_free:
+    if config.budget is None:
         return 0, 0
-    share = min(config.budget // 70, _MAX_CLOSING_CALLS)
-    measuring = max(share, min(4, config.budget // 5))
-    if config.goal.objectives and not (measuring := _calls_for_front(ledger, config.budget)):
-        return 0, 0
-    if _baseline(ledger, config) is not None and measuring >= _LEAST_WITH_BASELINE:
-        measuring += measuring // 2
-    if ledger.count(CONFIRMATION):
+    choosing, measuring = closing_sizes(ledger, config, view, config.budget)
+    if measuring and ledger.count(CONFIRMATION):
         made = sum(ledger.orders[i].replications for i in confirmations(ledger))
         if made and ledger.remaining(config.budget) <= measuring - made:
             return 0, measuring
@@ -43,7 +38,20 @@ def closing_calls(ledger: Ledger, config: Config, view: View) -> tuple[int, int]
         closed = ledger.committed - sum(each.replications for each in since if each.stage != ADDED)
         if config.budget < _GROWTH_BETWEEN_CLOSINGS * closed:
             return 0, 0
-    return share * (config.allocation is not None), measuring
+    return choosing, measuring
+
+
+def closing_sizes(ledger: Ledger, config: Config, view: View, calls: int) -> tuple[int, int]:
+    """The calls that choose the answer of a run of this many, and those that measure it."""
+    if not config.preset.is_adaptive or view.is_noise_free:
+        return 0, 0
+    share = min(calls // 70, _MAX_CLOSING_CALLS)
+    measuring = max(share, min(4, calls // 5))
+    if config.goal.objectives and not (measuring := _calls_for_front(ledger, calls)):
+        return 0, 0
+    if _baseline(ledger, config) is not None and measuring >= _LEAST_WITH_BASELINE:
+        measuring += measuring // 2
+    return 0 if config.allocation is None else share, measuring
 
 
 def _calls_for_front(ledger: Ledger, budget: int) -> int:

@@ -13,6 +13,7 @@ from botorch_mambo import _random
 from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo._space.space import Space
 from botorch_mambo._threads import own_threads
+from botorch_mambo.acquisition._portfolio import entries_under
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import (
     ADDED,
@@ -30,9 +31,12 @@ from botorch_mambo.loop._planning.design import (
     starting_design,
 )
 from botorch_mambo.loop._planning.distinct import without_repeats
+from botorch_mambo.loop._planning.ending import Ending
 from botorch_mambo.loop._planning.fallbacks import device_advice
 from botorch_mambo.loop._planning.searcher import Searcher, View
 
+_RUN = "run."  # This prefix marks the entries of the state that hold whatever the model is.
+_ENDING = _RUN + "ending."
 _OPENING_BATCH, _UNHURRIED_BATCH = 4, 8
 # A small grid is covered first if the budget allows, and a tiny one as far as it allows.
 _SMALL_GRID, _TINY_GRID = 64, 12
@@ -41,7 +45,7 @@ _SMALL_GRID, _TINY_GRID = 64, 12
 class Planner:
     def __init__(self, ledger: Ledger, config: Config) -> None:
         self.ledger, self.config, self.space = ledger, config, config.space
-        self.searcher = Searcher(ledger, config)
+        self.searcher, self.ending = Searcher(ledger, config), Ending(ledger, config)
 
     @cached_property
     def _design(self) -> np.ndarray:
@@ -49,7 +53,7 @@ class Planner:
 
     @property
     def remaining(self) -> float:
-        return self.ledger.remaining(self.config.budget)
+        return self.ending.remaining
 
     def batch_size(self, slow: bool) -> int:
         """Once one point is a small part of the data, a search may as well give several."""
@@ -72,10 +76,12 @@ class Planner:
         )
 
     def state(self) -> dict[str, np.ndarray] | None:
-        return self.searcher.state()
+        ending = {_ENDING + key: each for key, each in self.ending.state().items()}
+        return (self.searcher.state() or {}) | ending or None
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        self.searcher.restore(arrays)
+        self.ending.restore(entries_under(_ENDING, arrays))
+        self.searcher.restore({k: each for k, each in arrays.items() if not k.startswith(_RUN)})
 
     @outside_inference_mode()
     def plan(self, q: int, space: Space) -> tuple[list[Step], tuple[float, float]]:
@@ -85,6 +91,8 @@ class Planner:
 
     def _plan(self, q: int, space: Space) -> tuple[list[Step], tuple[float, float]]:
         ledger, config = self.ledger, self.config
+        if self.ending.reason is not None:
+            return self._closing_plan(space)
         generator = _random.make_generator(config.seed, 2, len(ledger.orders))
         steps, best = self._opening_steps(q, space), (np.nan, np.nan)
         left, q = self.remaining - sum(step.replications for step in steps), q - len(steps)
@@ -92,6 +100,9 @@ class Planner:
             view = self.searcher.view(space)
             self.searcher.adopt(view)
             best = view.best
+            self.ending.update(view, may_converge=not steps and not self._has_untried_points(space))
+            if self.ending.reason is not None:
+                return self._closing_steps(view, space), best
             steps += self._guided_steps(view, space, q, left, generator)
         elif q and left:
             starts = random_starts(config, space, q, generator)
@@ -99,37 +110,70 @@ class Planner:
             steps += _within(more, left)
         if config.deterministic or self._has_untried_points(space):
             steps = without_repeats(steps, ledger, space, config, generator)
-        if config.common_seeds:
-            steps = with_common_seeds(steps, ledger, config.replications)
-        return steps, best
+        return self._seeded(steps), best
+
+    def _closing_plan(self, space: Space) -> tuple[list[Step], tuple[float, float]]:
+        if not (self.remaining and self.ledger.has_values):
+            return [], (np.nan, np.nan)
+        view = self.searcher.view(space)
+        self.searcher.adopt(view)
+        self.ending.update(view, may_converge=False)
+        return self._closing_steps(view, space), view.best
+
+    def _closing_steps(self, view: View, space: Space) -> list[Step]:
+        """The calls of a run that ends before its budget: replications, and no new point."""
+        ledger, config, ending = self.ledger, self.config, self.ending
+        assert ending.closing is not None
+        _, choosing, measuring = ending.closing
+        allowed, answers = space.agrees_with_pins(ledger.matrix), self._candidate_answers(view)
+        if not (len(answers) and allowed[answers].all()):
+            return []
+        if (spare := self.remaining - measuring) > 0:
+            extra = self._replications(view, 0, spare, choosing).items()
+            if steps := [Step(ledger.points[i], n, ALLOCATION) for i, n in extra if allowed[i]]:
+                return self._seeded(steps)
+            ending.stop_choosing()
+        if not (left := int(self.remaining)):
+            return []
+        return closing.closing_steps(ledger, config, space, view, left, left == measuring)
+
+    def _candidate_answers(self, view: View) -> np.ndarray:
+        if self.config.goal.objectives:
+            return view.seen.points[view.seen.dataset.eligible]
+        return view.points[:1]
+
+    def _seeded(self, steps: list[Step]) -> list[Step]:
+        if not self.config.common_seeds:
+            return steps
+        return with_common_seeds(steps, self.ledger, self.config.replications)
 
     def _has_untried_points(self, space: Space) -> bool:
         """On a small grid, an untried point tells more than any repeat."""
         config = self.config
-        most = min(_SMALL_GRID, max((config.budget or np.inf) / config.replications, _TINY_GRID))
+        calls = self.ledger.committed + self.remaining
+        most = min(_SMALL_GRID, max(calls / config.replications, _TINY_GRID))
         if not config.preset.is_adaptive or config.floor or space.grid_size > most:
             return False
         return any(x not in self.ledger for batch in space.grid() for x in batch)
 
     def _can_model(self) -> bool:
         answered = {self.ledger.orders[call.order].point for call in self.ledger.calls[:1000]}
-        enough = (
-            len(answered) >= self.config.design_size // 2
-            or len(self.ledger.calls) >= self.config.design_size
-        )
+        size = self.ending.design_size
+        enough = len(answered) >= size // 2 or len(self.ledger.calls) >= size
         return enough and self.ledger.has_values
 
     def _opening_steps(self, q: int, space: Space) -> list[Step]:
         """The next design points. Added data stands in for all but the user's own starts."""
         ledger, config = self.ledger, self.config
         issued = sum(order.stage == INITIAL for order in ledger.orders)
-        added = len({order.point for order in ledger.orders if order.stage == ADDED})
+        added = len(np.unique(ledger.table.point[ledger.in_stages(ADDED)]))
         # A start that met other pins in its turn waits for an ask that allows it.
         overdue = [x for x in config.starts[:issued] if x not in ledger]
         steps = [
             Step(x, config.replications, INITIAL) for x in overdue if space.agrees_with_pins(x)
         ]
-        end = min(issued + q - len(steps), max(len(config.starts), config.design_size - added))
+        size = max(len(config.starts), self.ending.design_size - added)
+        end = min(issued + q - len(steps), size)
         # A few repeats tell noise from signal from the first fit on.
         repeated = min(config.settings.repeated_design_points, config.design_size // 3)
         for i in range(issued, end):
@@ -147,10 +191,8 @@ class Planner:
     def _guided_steps(
         self, view: View, space: Space, q: int, left: float, generator: Generator
     ) -> list[Step]:
-        ledger, config, ranked = self.ledger, self.config, view.points
-        answers = ranked[:1]
-        if config.goal.objectives:
-            ranked = answers = view.seen.points[view.seen.dataset.eligible]
+        ledger, config, answers = self.ledger, self.config, self._candidate_answers(view)
+        ranked = answers if config.goal.objectives else view.points
 
         def new_points(count: int, open_calls: float, each: int) -> list[Step]:
             points = self.searcher.propose(view, space, count, open_calls / each, generator)
@@ -163,7 +205,7 @@ class Planner:
         allowed = space.agrees_with_pins(ledger.matrix)
         if not allowed[ranked].any():  # Nothing that may be repeated has a value yet.
             return _within(new_points(int(min(q, left)), left, config.replications), left)
-        choosing, confirming = closing.closing_calls(ledger, config, view)
+        choosing, confirming = self.ending.reserved_calls(view)
         # To measure another point than the leader would make it the answer.
         if not allowed[answers].all() or self._has_untried_points(space):
             choosing = confirming = 0
@@ -199,6 +241,11 @@ class Planner:
         wanted = replication.routine_calls(ledger, config, view, q) if q else choosing // rounds + 1
         calls = int(max(0, min(spare, wanted) - len(checks)))
         return Counter(checks) + Counter(replication.share_out(ledger, config, view, calls))
+
+
+def without_models(state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The part of a planner's state that still holds when `model_options` change."""
+    return {key: each for key, each in state.items() if key.startswith(_RUN)}
 
 
 def _within(steps: list[Step], calls: float) -> list[Step]:

@@ -33,9 +33,9 @@ class Result(Versioned):
         n_evaluations: The calls recorded, with replications, failures and added values.
         history: Every call.
         direction: "minimize" or "maximize".
-        stop_reason: "budget", "time_limit", "callback", "interrupt", "error", or "exhausted" when
-            a `deterministic` run has tried every point; `None` from `MamBO.result()` and
-            `load_result`.
+        stop_reason: "budget", "time_limit", "converged", "callback", "interrupt", "error", or
+            "exhausted" when a `deterministic` run has tried every point. It is `None` from
+            `MamBO.result()`, and from `load_result` unless the run converged.
         metrics: The `(mean, sem)` at `x` under each key, if the objective returns a dict.
         feasibility: The probability that `limits` hold at `x`; 1 without limits.
         failure_rate: The share of the calls at `x` that failed.

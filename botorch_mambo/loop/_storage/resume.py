@@ -9,6 +9,7 @@ from botorch.exceptions.warnings import BotorchWarning
 from botorch_mambo._space.space import Space
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import ADDED, INITIAL, Ledger
+from botorch_mambo.loop._planning.planner import without_models
 from botorch_mambo.loop._storage.run_file import refusal
 from botorch_mambo.loop._storage.settings import Settings, changeable_of, problem_of
 from botorch_mambo.loop._storage.store import Stored
@@ -67,8 +68,9 @@ def reconcile(config: Config, stored: Stored) -> tuple[Config, Stored, np.ndarra
     late_starts = _take_starts(config, settings, stored.ledger)
     model_options = given["options"]["model_options"]
     earlier = settings["options"].get("model_options", model_options)
-    # The state belongs to one model.
-    state = stored.state if (earlier or None) == (model_options or None) else {}
+    state = stored.state
+    if (earlier or None) != (model_options or None):
+        state = without_models(state or {})
     config = copy.copy(config)
     config.seed, config.design_size = settings["seed"], settings["initial_points"]
     config.starts = np.array(settings["x0"]).reshape(-1, config.space.dim)
