@@ -211,7 +211,7 @@ def test_a_timeout_stops_python_code_and_passes_errors_on():
         finally:
             stopped.set()
 
-    _, error, _ = Task(spin, (0,), {}, (), 0.2)()
+    _, error, *_ = Task(spin, (0,), {}, (), 0.2)()
     assert isinstance(error, TimeoutError) and stopped.wait(60)
     with pytest.raises(ZeroDivisionError):
         Task(lambda x: 1 / x, (0,), {}, (KeyError,), 60)()
