@@ -8,6 +8,7 @@ import numpy as np
 from botorch_mambo._extras import require
 
 _pyplot = require("matplotlib.pyplot", "plot")
+BASELINE = "C2"  # Every plot marks `x0` in this colour.
 
 
 def axes_for(ax: Any, inches: float | None = None, **labels: str) -> Any:

@@ -74,7 +74,8 @@ def _draw_pair(
         crosses = dots | {"marker": "x", "linewidths": 0.7}
         ax.scatter(*means[~within_limits].T, color="C1", label="outside the limits", **crosses)
     style = {"fmt": "o", "color": "C3", "markersize": 4, "elinewidth": 0.9}
-    for shown, label, face in ((is_feasible, "front", "C3"), (~is_feasible, "nearest miss", "w")):
+    kind = "measured front" if result.measured else "estimated front"
+    for shown, label, face in ((is_feasible, kind, "C3"), (~is_feasible, "nearest miss", "w")):
         if shown.any():
             (x, y), (xerr, yerr) = centres[shown].T, bars[shown].T
             ax.errorbar(x, y, yerr, xerr, label=f"{label}, 95%", markerfacecolor=face, **style)

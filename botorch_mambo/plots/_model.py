@@ -7,10 +7,10 @@ import torch
 
 from botorch_mambo._arguments import check_count
 from botorch_mambo.loop import ParetoResult, Result
-from botorch_mambo.loop._results.result import options_of
+from botorch_mambo.loop._results.result import baseline_of, options_of
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._view import ModelView
-from botorch_mambo.plots._drawing import as_text, axes_for
+from botorch_mambo.plots._drawing import BASELINE, as_text, axes_for
 
 _MAX_SUBMODELS = 12
 
@@ -29,7 +29,9 @@ def _model_of(source: Any) -> AggregatedEmbeddedGP:
 
 
 def plot_importance(source: Result | AggregatedEmbeddedGP, ax: Any = None, *, top: int = 12) -> Any:
-    """The `top` inputs' shares of the variation; the lines show how far the submodels differ.
+    """The `top` inputs' shares of the variation.
+
+    For a model, lines show how far its submodels differ.
 
     Args:
         source: A run's result, or a fitted model.
@@ -43,18 +45,19 @@ def plot_importance(source: Result | AggregatedEmbeddedGP, ax: Any = None, *, to
         TypeError: For a `ParetoResult`, which has no model.
     """
     check_count("top", top, 1)
-    importance, disagreement = map(_array, _model_of(source).feature_importance())
-    ax = axes_for(ax, title="Input importance", xlabel="share of the variation")
-    names = [f"x{i}" for i in range(len(importance))]
     if isinstance(source, Result):
         shares = cast(Result, source).importance
         names, importance = list(shares), np.array(list(shares.values()))
-        if len(disagreement) != len(names):  # The submodels know columns, not a `Choice`.
-            disagreement = np.zeros(len(names))
+        lines = None
+    else:
+        importance, disagreement = map(_array, _model_of(source).feature_importance())
+        names = [f"x{i}" for i in range(len(importance))]
+        lines = np.stack([np.minimum(disagreement, importance), disagreement])
+    ax = axes_for(ax, title="Input importance", xlabel="share of the variation")
     order = np.argsort(-importance)
     shown, rest = np.split(order, [min(top, max(1, (importance > 1e-3).sum()))])
-    lines = np.minimum(disagreement, importance)[shown], disagreement[shown]
-    ax.barh([names[i] for i in shown], importance[shown], xerr=lines)
+    errors = None if lines is None else lines[:, shown]
+    ax.barh([names[i] for i in shown], importance[shown], xerr=errors)
     if len(rest):
         ax.barh(f"other {len(rest):,}", importance[rest].sum(), color="0.6")
     as_text(ax.get_yticklabels())
@@ -159,11 +162,10 @@ def plot_slice(result: Result, ax: Any = None, *, index: int | str | None = None
     if is_choice:
         grid, is_one_hot = np.arange(float(len(options))), len(result.columns[columns[0]]) > 1
         values = np.eye(len(options)) if is_one_hot else grid[:, None]
-        at = float(best[0, columns].argmax() if is_one_hot else best[0, columns[0]])
         ax.set_xticks(grid, list(map(str, options)), parse_math=False)
     else:
         grid = _grid_along(model, columns[0], ax)
-        values, at = grid[:, None], float(best[0, columns[0]])
+        values = grid[:, None]
     line = best.repeat(len(grid), 1)
     line[:, columns] = best.new_tensor(values)
     view, weights = ModelView(model), _array(model.weights)
@@ -180,9 +182,16 @@ def plot_slice(result: Result, ax: Any = None, *, index: int | str | None = None
     else:
         ax.fill_between(grid, mean - half, mean + half, color="0.85")
     ax.plot(grid, mean, "o" if is_choice else "-", color="black", lw=2, label="aggregate, 95%")
-    ax.plot(at, result.mean, "*", color="C3", markersize=12, zorder=4)
+    ax.plot(_position(best, columns), result.mean, "*", color="C3", markersize=12, zorder=4)
+    if (x0 := baseline_of(result)) is not None:
+        ax.axvline(_position(result.encode(x0), columns), color=BASELINE, ls=":", label="x0")
     ax.legend(fontsize="small")
     return ax
+
+
+def _position(row: torch.Tensor, columns: list[int]) -> float:
+    """An input's place along a slice: its value, or the position of its option."""
+    return float(row[0, columns].argmax() if len(columns) > 1 else row[0, columns[0]])
 
 
 def _grid_along(model: AggregatedEmbeddedGP, column: int, ax: Any) -> np.ndarray:
@@ -190,5 +199,5 @@ def _grid_along(model: AggregatedEmbeddedGP, column: int, ax: Any) -> np.ndarray
     seen = _array(model.train_inputs[0][:, column]).tolist()
     if column in getattr(getattr(model, "input_transform", None), "indices", ()):
         ax.set_xscale("log")
-        return np.geomspace(min(seen), max(seen), 150)
+        return np.geomspace(min(value for value in seen if value > 0), max(seen), 150)
     return np.linspace(min(seen), max(seen), 150)

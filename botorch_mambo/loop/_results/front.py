@@ -1,5 +1,6 @@
 """What a run with several objectives found."""
 
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from botorch_mambo._extras import require
 from botorch_mambo._readers.tables import unused_label
 from botorch_mambo._versioned import Versioned
+from botorch_mambo.loop._results.evidence import closing_calls_at
 from botorch_mambo.loop._results.history import History, input_columns, tally
 
 _MAX_SHOWN = 8
@@ -91,11 +93,35 @@ class ParetoResult(Versioned):
     stop_reason: str | None
     _limits: dict[str, tuple[float, float]] = field(default_factory=dict)
 
+    @property
+    def measured(self) -> bool:
+        """Whether the front's means rest on calls made after its points were chosen, or are exact.
+
+        If not, they are estimates, which tend to be optimistic.
+        """
+        return bool(self.front) and all(
+            closing_calls_at(self.history, point.x)
+            or all(point.metrics[name][1] == 0 for name in self.objectives)
+            for point in self.front
+        )
+
+    def to_html(self, path: str | os.PathLike[str]) -> None:
+        """Write a report of the run as one page, which needs no network.
+
+        Args:
+            path: The file to write or replace.
+
+        Raises:
+            ImportError: Without the `plot` extra.
+        """
+        require("botorch_mambo.plots._report", "plot").write_report(self, path)
+
     def __repr__(self) -> str:
         reference = ", ".join(f"{name} {value:.4g}" for name, value in self.reference.items())
+        basis = "measured" if self.measured else "estimated"
         lines = [
             f"ParetoResult: {len(self.front)} points, hypervolume {self.hypervolume:.4g} from "
-            + reference
+            f"{reference} ({basis})"
         ]
         count = min(len(self.front), _MAX_SHOWN)
         for i in (round(j * (len(self.front) - 1) / max(count - 1, 1)) for j in range(count)):

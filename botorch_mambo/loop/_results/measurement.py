@@ -10,10 +10,11 @@ from botorch_mambo._readers.outcomes import Goal
 from botorch_mambo.acquisition._dataset import BORROWED_FREEDOM, Noise
 from botorch_mambo.acquisition._outliers import in_units
 from botorch_mambo.acquisition._ranking import SELECTION, Ranking, probability_within
-from botorch_mambo.acquisition._region.fit import LocalFit, to_array
+from botorch_mambo.acquisition._region.fit import LocalFit
 from botorch_mambo.loop._data.ledger import Ledger
 from botorch_mambo.loop._planning.closing import confirmations, confirmed_place
 from botorch_mambo.loop._planning.searcher import View
+from botorch_mambo.loop._results.noise import left_out_predictions, noise_near
 
 _AMPLE_FREEDOM = 40
 _UNKNOWN = Noise(0, 0)
@@ -56,9 +57,12 @@ def sample_estimate(values: np.ndarray, sems: np.ndarray, around: Noise = _UNKNO
     if not (freedom := n - 1 + borrowed):
         return Estimate(mean, np.nan)
     variance = (np.square(values - mean).sum() + borrowed * around.variance) / freedom
-    # Widened as Student's t is, so that two of these make a 95% interval.
-    widening = stdtrit(max(freedom, 3), 0.975) / 1.96 if borrowed else 1
-    return Estimate(mean, float(widening * (variance / n) ** 0.5))
+    return Estimate(mean, float((widening(freedom) if borrowed else 1) * (variance / n) ** 0.5))
+
+
+def widening(freedom: float) -> float:
+    """Student's factor on an estimated standard error, so that two of them make a 95% interval."""
+    return float(stdtrit(max(freedom, 3), 0.975) / 1.96)
 
 
 def objective_at(answer: Answer, ledger: Ledger, view: View) -> Estimate:
@@ -70,7 +74,7 @@ def objective_at(answer: Answer, ledger: Ledger, view: View) -> Estimate:
     if view.fit is None or ledger.is_exact:
         mean, sem = sample_estimate(values, sems)
         return Estimate(unit * mean, view.best[1] if np.isnan(sems).any() else unit * sem)
-    noise = _noise_at_answer(view, view.fit)
+    noise = _objective_noise(view, view.fit, answer, values)
     mean, sem = sample_estimate(values, sems, noise)
     if seen.dataset.noise_free[0] and not noise.variance:
         sem = 0.0
@@ -79,46 +83,25 @@ def objective_at(answer: Answer, ledger: Ledger, view: View) -> Estimate:
     return Estimate(unit * mean, unit * sem)
 
 
+def _objective_noise(view: View, fit: LocalFit, answer: Answer, own: np.ndarray) -> Noise:
+    dataset, glitch, ranking = view.seen.dataset, view.seen.glitch, view.ranking
+    noise = Noise(float(ranking.noises[0]), max(dataset.noises[0].freedom, 1))
+    if not dataset.noise_free[0]:
+        noise = noise_near(fit, 0, ranking.rows[answer.place], own, noise.variance)
+    if glitch is not None and glitch.excess > 0:  # It may have been a rare loss.
+        noise = noise._replace(variance=noise.variance + glitch.excess**2 / dataset.calls)
+    return noise
+
+
 def _leader(view: View, fit: LocalFit, count: int, noise: Noise) -> Estimate:
+    """The model's estimate at the best point, with an error that allows for its selection."""
     mean, sem = view.ranking.means[0, 0], view.ranking.sems[0, 0]
     least = (noise.variance / (count + BORROWED_FREEDOM)) ** 0.5
-    if count == 1:  # A dip that no repeat has borne out may be luck.
-        dip = (_predicted(fit)[fit.rows == view.ranking.rows[0]] - mean).max(initial=0)
-        least = max(least, _unproven(noise.freedom) * dip / 2)
+    if count == 1:  # While few repeats show the noise, one low value may be luck.
+        dip = (left_out_predictions(fit)[fit.rows == view.ranking.rows[0]] - mean).max(initial=0)
+        doubt = max(0, 1 - view.seen.dataset.noises[0].freedom / _AMPLE_FREEDOM)
+        least = max(least, doubt * dip / 2)
     return Estimate(float(mean), float(SELECTION * max(sem, least)))
-
-
-def _unproven(freedom: float) -> float:
-    return max(0, 1 - freedom / _AMPLE_FREEDOM)
-
-
-def _predicted(fit: LocalFit) -> np.ndarray:
-    """The objective at each row, as the other rows predict it."""
-    return fit.warp.invert(to_array((fit.gp.rows.Y - fit.gp.leave_one_out_residuals)[:, 0]))
-
-
-def _scatter(fit: LocalFit) -> float:
-    """The mean square by which the objective's values miss its GP at the better rows."""
-    values, predicted = fit.dataset.objective.means[fit.rows], _predicted(fit)
-    fitted, sound = fit.warp.invert(to_array(fit.gp.fitted[:, 0])), values <= fit.dataset.ceiling
-    good = predicted <= np.quantile(fitted[fit.is_recent], 0.75)
-    # A little further out the GP allows for more error, which can hide a rare loss.
-    fair = predicted <= np.quantile(values[sound] if sound.any() else 0, 0.75)
-    residuals = (values - fitted)[sound & (good | (fair & (fit.distances[fit.rows] < 5)))]
-    return float(np.square(residuals).sum() / max(len(residuals), 1))
-
-
-def _noise_at_answer(view: View, fit: LocalFit) -> Noise:
-    """The noise near the answer, with what may hide behind repeats that happened to agree."""
-    dataset, glitch = view.seen.dataset, view.seen.glitch
-    objective, variance, freedom = dataset.objective, view.ranking.noises[0], dataset.noises[0][1]
-    if not dataset.noise_free[0]:  # A few repeats can miss losses that single calls have shown.
-        variance = max(variance, _unproven(freedom) * _scatter(fit))
-        if objective.has_ties and len(objective.levels) > 1:
-            variance = max(variance, np.diff(objective.levels).min() ** 2 / (freedom + 2))
-    if glitch is not None and glitch.excess > 0:  # It may have been a rare loss.
-        variance += glitch.excess**2 / dataset.calls
-    return Noise(float(variance), max(freedom, 1))
 
 
 def metrics_at(
@@ -131,14 +114,26 @@ def metrics_at(
         estimate = sample_estimate(own, own_sems)
         if name in limited:
             i = limited.index(name)
-            noise = Noise(ranking.noises[i + 1], view.seen.dataset.noises[i + 1].freedom)
+            noise = _limited_noise(view, ranking, i + 1, answer.place, own)
             estimate = sample_estimate(own, own_sems, noise)
             mean, sem = (table[answer.place, i + 1] for table in (ranking.means, ranking.sems))
             if view.fit is not None and not estimate.sem <= SELECTION * sem:
                 estimate = Estimate(float(mean), float(SELECTION * sem))
+        elif view.fit is not None and np.isnan(own_sems).all():
+            estimate = estimate._replace(sem=estimate.sem * widening((~np.isnan(own)).sum() - 1))
         if not np.isnan(estimate.mean):
             estimates[name] = estimate
     return estimates
+
+
+def _limited_noise(view: View, ranking: Ranking, output: int, place: int, own: np.ndarray) -> Noise:
+    """Events and counts keep the search's estimate, which allows for the variance on the limit."""
+    dataset = view.seen.dataset
+    noise = Noise(ranking.noises[output], dataset.noises[output].freedom)
+    is_continuous = not (dataset.noise_free[output] or dataset.outputs[output].has_ties)
+    if view.fit is not None and view.seen.objectives is None and is_continuous:
+        return noise_near(view.fit, output, ranking.rows[place], own, noise.variance)
+    return noise
 
 
 def feasibility_of(metrics: Mapping[str, tuple[float, float]], goal: Goal) -> float:

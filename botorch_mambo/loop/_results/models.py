@@ -1,14 +1,14 @@
 """A result's two models, in the user's units. Each is built on first use."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from botorch.models.transforms.input import Log10
 from torch import Tensor
 
-from botorch_mambo._readers.outcomes import Goal
+from botorch_mambo._readers.outcomes import Goal, Outcome
 from botorch_mambo._readers.points import read_points
 from botorch_mambo._space.box import Box
 from botorch_mambo._space.space import Space
@@ -16,7 +16,7 @@ from botorch_mambo.acquisition._dataset import Dataset, Output, rows_of_calls
 from botorch_mambo.acquisition._region import start
 from botorch_mambo.acquisition._region.fit import Hyperparameters, LocalFit
 from botorch_mambo.loop._config import SIGNS, Config
-from botorch_mambo.loop._data.ledger import ADDED, Call, Ledger, Order
+from botorch_mambo.loop._data.ledger import ADDED, Ledger, Order
 from botorch_mambo.loop._data.observations import Observations, observe
 from botorch_mambo.loop._planning.planner import Planner
 from botorch_mambo.loop._planning.searcher import View
@@ -24,24 +24,38 @@ from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._local import LocalModel, Metric, UnitMap
 
 
-def local_model_maker(planner: Planner, view: View, place: int) -> partial[LocalModel]:
-    """About the point at this place in the ranking, with the region's shape if it lies there."""
-    dataset, scale = view.seen.dataset, planner.ledger.sign * view.seen.dataset.unit
-    centre, fit = dataset.X[view.ranking.rows[place]], view.fit
-    if fit is not None and view.ranking.near[place]:
-        metric, hyperparameters = fit.metric, fit.hyperparameters
-    else:
-        metric = start.narrowed_to_data(
-            start.first_metric(centre, dataset.settings), centre, dataset
-        )
-        hyperparameters = None
-    return partial(_local_model, dataset, centre, metric, hyperparameters, scale, planner.space.box)
+class Neighbourhood(NamedTuple):
+    """What the local GPs about a point of the cube are fitted from."""
 
+    dataset: Dataset
+    centre: Tensor
+    metric: Metric
+    hyperparameters: Hyperparameters | None
 
-def maker_about(planner: Planner, centre: Tensor, fit: LocalFit) -> partial[LocalModel]:
-    """The model of a fit that was made about `centre`."""
-    scale, box = planner.ledger.sign * fit.dataset.unit, planner.space.box
-    return partial(_local_model, fit.dataset, centre, fit.metric, fit.hyperparameters, scale, box)
+    @classmethod
+    def of_data(cls, dataset: Dataset, centre: Tensor) -> "Neighbourhood":
+        metric = start.first_metric(centre, dataset.settings)
+        return cls(dataset, centre, start.narrowed_to_data(metric, centre, dataset), None)
+
+    @classmethod
+    def of_fit(cls, fit: LocalFit, centre: Tensor) -> "Neighbourhood":
+        return cls(fit.dataset, centre, fit.metric, fit.hyperparameters)
+
+    @classmethod
+    def of_place(cls, view: View, place: int) -> "Neighbourhood":
+        """About a point of the ranking, with the region's shape if it lies there."""
+        centre = view.seen.dataset.X[view.ranking.rows[place]]
+        if view.fit is not None and view.ranking.near[place]:
+            return cls.of_fit(view.fit, centre)
+        return cls.of_data(view.seen.dataset, centre)
+
+    def fit(self) -> LocalFit:
+        return LocalFit(*self)
+
+    @torch.no_grad()
+    def model(self, sign: int, box: Box) -> LocalModel:
+        fit = self.fit()
+        return LocalModel(fit.gp, fit.warp, sign * self.dataset.unit, _unit_map(box, self.centre))
 
 
 def local_model_about(
@@ -54,24 +68,10 @@ def local_model_about(
     sems = np.full(len(X), np.nan) if noise is None else noise**0.5
     for point, mean, sem in zip(X, means, sems, strict=True):
         order = ledger.place(Order(ledger.number(point), 1, ADDED))
-        ledger.record(Call(order, 0, ledger.sign * mean, sem))
+        ledger.enter(order, 0, Outcome(mean, sem))
     dataset = observe(ledger, config, len(X)).dataset
     centre = space.to_unit(read_points("x", x, box))[0].double()
-    metric = start.narrowed_to_data(start.first_metric(centre, dataset.settings), centre, dataset)
-    return _local_model(dataset, centre, metric, None, ledger.sign * dataset.unit, box)
-
-
-@torch.no_grad()
-def _local_model(
-    dataset: Dataset,
-    centre: Tensor,
-    metric: Metric,
-    hyperparameters: Hyperparameters | None,
-    scale: float,
-    box: Box,
-) -> LocalModel:
-    fit = LocalFit(dataset, centre, metric, hyperparameters)
-    return LocalModel(fit.gp, fit.warp, scale, _unit_map(box, centre))
+    return Neighbourhood.of_data(dataset, centre).model(ledger.sign, box)
 
 
 def _unit_map(box: Box, like: Tensor) -> UnitMap:

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 from botorch.exceptions.warnings import BotorchWarning
@@ -23,7 +23,8 @@ from botorch_mambo.loop._results.measurement import (
     metrics_at,
     objective_at,
 )
-from botorch_mambo.loop._results.models import local_model_maker, maker_about, model_maker
+from botorch_mambo.loop._results.models import Neighbourhood, model_maker
+from botorch_mambo.loop._results.reach import find_reach
 from botorch_mambo.loop._results.result import Result
 
 _OFTEN_FAILING = 0.25
@@ -63,14 +64,16 @@ def _evaluated(planner: Planner, view: View, answer: Answer) -> Result:
             BotorchWarning,
             stacklevel=7,
         )
+    objective = objective_at(answer, ledger, view)
     return _result(
         planner,
         view,
         ledger.points[answer.point],
-        objective_at(answer, ledger, view),
+        objective,
         metrics_at(answer, ledger, view, limited, view.ranking),
-        float(failed.mean()),
-        local_model_maker(planner, view, answer.place),
+        Neighbourhood.of_place(view, answer.place),
+        failure_rate=float(failed.mean()),
+        measured=answer.is_fresh or (objective.sem == 0 and bool(view.seen.dataset.noise_free[0])),
     )
 
 
@@ -83,8 +86,9 @@ def _predicted(planner: Planner, view: View, pinned: Space, prediction: Predicti
         pinned.from_unit(prediction.unit[None])[0],
         Estimate(unit * objective.mean, unit * objective.sem),
         dict(zip(planner.config.goal.limited, others, strict=True)),
-        np.nan,
-        maker_about(planner, prediction.unit, prediction.fit),
+        Neighbourhood.of_fit(prediction.fit, prediction.unit),
+        failure_rate=np.nan,
+        measured=False,
     )
 
 
@@ -94,25 +98,32 @@ def _result(
     x: np.ndarray,
     objective: Estimate,
     others: dict[str, Estimate],
+    neighbourhood: Neighbourhood,
+    *,
     failure_rate: float,
-    make_local_model: Any,
+    measured: bool,
 ) -> Result:
     ledger, box, goal = planner.ledger, planner.space.box, planner.config.goal
     mean, sem = ledger.sign * objective.mean, objective.sem
     metrics = {} if goal.metric is None else {goal.metric: (mean, sem)}
     metrics |= {name: (each.mean, each.sem) for name, each in others.items()}
+    limited = np.reshape([metrics.get(name, (np.nan, np.nan)) for name in goal.limited], (-1, 2))
+    starts = planner.config.starts
     return Result(
         box.for_user(x),
         mean,
         sem,
-        len(ledger.calls),
+        len(ledger.recorded),
         History.of(ledger, box, goal.metric),
         "minimize" if ledger.sign > 0 else "maximize",
         None,
         metrics=metrics,
         feasibility=feasibility_of(metrics, goal),
         failure_rate=failure_rate,
+        measured=measured,
         _box=box,
+        _baseline=starts[0] if len(starts) else None,
+        _make_reach=partial(find_reach, planner.space, x, neighbourhood, limited),
         _make_model=model_maker(planner, view.seen),
-        _make_local_model=make_local_model,
+        _make_local_model=partial(neighbourhood.model, ledger.sign, box),
     )

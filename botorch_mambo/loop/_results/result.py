@@ -1,25 +1,33 @@
 """What a run found."""
 
+import math
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
-import torch
 from botorch.models.model import Model
 from torch import Tensor
 
 from botorch_mambo import _old_pickles
+from botorch_mambo._extras import require
+from botorch_mambo._readers.objectives import SIGNS
 from botorch_mambo._readers.points import read_points
 from botorch_mambo._space.box import Box
 from botorch_mambo._versioned import Versioned
+from botorch_mambo.loop._results.comparison import mean_at
+from botorch_mambo.loop._results.evidence import Evidence
 from botorch_mambo.loop._results.history import History, tally
+from botorch_mambo.loop._results.importance import input_shares
+from botorch_mambo.loop._results.measurement import Estimate
 from botorch_mambo.loop._results.pickling import result_attributes, result_state
+from botorch_mambo.loop._results.ranges import find_ranges
 from botorch_mambo.models import AggregatedEmbeddedGP
 
 _MAX_SHOWN = 6
-_SWAPS = 256
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,7 +46,9 @@ class Result(Versioned):
             `MamBO.result()`, and from `load_result` unless the run converged.
         metrics: The `(mean, sem)` at `x` under each key, if the objective returns a dict.
         feasibility: The probability that `limits` hold at `x`; 1 without limits.
-        failure_rate: The share of the calls at `x` that failed.
+        failure_rate: The share of the calls at `x` that failed; NaN if it has had none.
+        measured: Whether `mean` rests on calls made after `x` was chosen, or is the exact value of
+            an objective without noise. If not, it is an estimate, which tends to be optimistic.
 
     Example:
         >>> from botorch_mambo import minimize
@@ -59,7 +69,10 @@ class Result(Versioned):
     metrics: dict[str, tuple[float, float]] = field(kw_only=True)
     feasibility: float = field(default=1.0, kw_only=True)
     failure_rate: float = field(default=0.0, kw_only=True)
+    measured: bool = field(default=False, kw_only=True)
     _box: Box = field(kw_only=True)
+    _baseline: np.ndarray | None = field(kw_only=True)
+    _make_reach: Callable[[], list[np.ndarray] | None] = field(kw_only=True)
     _make_model: Callable[[], AggregatedEmbeddedGP] = field(kw_only=True)
     _make_local_model: Callable[[], Model] = field(kw_only=True)
 
@@ -109,14 +122,106 @@ class Result(Versioned):
         """
         return self._box.tensor(self._box.expand(read_points("X", X, self._box)))
 
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence(self.history, self._box, self.direction)
+
+    @cached_property
+    def _reach(self) -> list[np.ndarray] | None:
+        return self._make_reach()
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        return input_shares(self._evidence, self.model)
+
     @property
     def importance(self) -> dict[str, float]:
-        """Each input's share of the variation in `model`, by name."""
-        if self._box.categorical.any():
-            shares = _swap_importance(self.model, self._box.column_inputs)
-        else:
-            shares = self.model.feature_importance().importance.flatten()
-        return dict(zip(self._box.names, shares.tolist(), strict=True))
+        """Each input's share of the objective's variation within the bounds, by name.
+
+        A small share is small beside the others, or lacks evidence. It does not show that the
+        input can be set freely; `ranges` tells that.
+        """
+        return dict(zip(self._box.names, self._shares.tolist(), strict=True))
+
+    def improvement_over(self, x: Any = None) -> tuple[float, float]:
+        """Compare the answer with another point, such as the setting in use today.
+
+        Args:
+            x: One point, in any form that `x0` takes; by default the first of `x0`. Its mean is
+                that of the run's calls there. If it has none, it is a model's prediction.
+
+        Returns:
+            The gain in the objective's mean, positive if the answer is better, and its standard
+            error.
+
+        Raises:
+            ValueError: If the run had no `x0` and `x` is left out, if `x` is not one point, if
+                every call there failed, or if it has no calls and lies outside `bounds`.
+
+        Example:
+            >>> from botorch_mambo import minimize
+            >>> result = minimize(
+            ...     lambda x: x[0], [(0, 3)], 8, integer=[0], x0=[2], deterministic=True,
+            ...     progress=False,
+            ... )
+            >>> result.improvement_over(), result.improvement_over([3])
+            ((2.0, 0.0), (3.0, 0.0))
+        """
+        if x is None and self._baseline is None:
+            raise ValueError("This result has no `x0`; pass `x`, the point to compare with.")
+        other, *more = [self._baseline] if x is None else read_points("x", x, self._box)
+        if more:
+            raise ValueError(f"`x` has {1 + len(more)} points; pass one.")
+        if np.array_equal(other, self._point):
+            return 0.0, 0.0
+        mean, sem = mean_at(other, self._evidence, self.sem, lambda: self.local_model)
+        return SIGNS[self.direction] * (mean - self.mean) + 0.0, math.hypot(sem, self.sem)
+
+    def ranges(self, tolerance: float) -> dict[str, Any]:
+        """Find how far each input can move while the others stay at `x`.
+
+        A range holds only values that the data support, so it is narrow where they say little.
+        It also keeps to `constraints`, and to where `limits` are likely to hold. The losses of
+        inputs that move together add up.
+
+        Args:
+            tolerance: By how much the objective's mean may be worse than at `x`, in its own units.
+
+        Returns:
+            By name, each input's `(low, high)`, or a list of options for a `Choice`.
+
+        Raises:
+            ValueError: If `tolerance` is not a number above zero.
+
+        Example:
+            >>> from botorch_mambo import minimize
+            >>> bounds = {"a": (-1, 1), "b": (0, 1)}
+            >>> result = minimize(lambda p: p["a"] ** 2, bounds, 30, 0, progress=False)
+            >>> [round(end, 1) for end in result.ranges(0.04)["a"]]
+            [-0.2, 0.2]
+        """
+        is_number = isinstance(tolerance, Real) and not isinstance(tolerance, bool)
+        if not (is_number and tolerance > 0):
+            raise ValueError(
+                f"`tolerance` is {tolerance!r}; pass a number above zero, in the objective's units."
+            )
+        models = self._evidence, self.local_model
+        return find_ranges(*models, self._point, self._reach, float(tolerance))
+
+    @property
+    def _point(self) -> np.ndarray:
+        return read_points("x", self.x, self._box)[0]
+
+    def to_html(self, path: str | os.PathLike[str]) -> None:
+        """Write a report of the run as one page, which needs no network.
+
+        Args:
+            path: The file to write or replace.
+
+        Raises:
+            ImportError: Without the `plot` extra.
+        """
+        require("botorch_mambo.plots._report", "plot").write_report(self, path)
 
     def __repr__(self) -> str:
         word = "minimum" if self.direction == "minimize" else "maximum"
@@ -125,7 +230,10 @@ class Result(Versioned):
             place = _first_few(inputs, "inputs")
         else:
             place = f"x = [{_first_few(list(map(_brief, self.x.tolist())), 'inputs')}]"
-        lines = [f"Result: {word} {self.mean:.6g} ± {self.sem:.2g}", f"at {place}"]
+        basis = "measured" if self.measured else "estimated"
+        lines = [f"Result: {word} {self.mean:.6g} ± {self.sem:.2g} ({basis})", f"at {place}"]
+        if mean_at_baseline(self) is not None:
+            lines.append("gain over x0: {:.4g} ± {:.2g}".format(*self.improvement_over()))
         if len(self.metrics) > 1:
             each = [f"{name} {m:.4g} ± {sem:.2g}" for name, (m, sem) in self.metrics.items()]
             lines.append(_first_few(each, "metrics"))
@@ -136,7 +244,7 @@ class Result(Versioned):
             )
         elif self.feasibility < 1:
             lines.append(f"meets the limits with probability {self.feasibility:.3f}")
-        if self.failure_rate:
+        if self.failure_rate > 0:
             lines.append(f"{self.failure_rate:.0%} of the calls at this point failed")
         return "\n  ".join([*lines, tally(self.history, self.stop_reason)])
 
@@ -148,22 +256,21 @@ def options_of(result: Result, name: str) -> tuple[Any, ...]:
     return choice.options if choice else ()
 
 
-@torch.no_grad()
-def _swap_importance(model: AggregatedEmbeddedGP, column_inputs: np.ndarray) -> Tensor:
-    """Shares of the squared change when an input takes another row's value.
+def baseline_of(result: Result) -> Any:
+    """The first point of `x0`, as the objective gets it; `None` if the run had none."""
+    x0, box = result._baseline, result._box  # noqa: SLF001
+    return None if x0 is None else box.for_user(x0)
 
-    The model's own measure rests on slopes, and there are none between options.
-    """
-    (X,), generator = model.train_inputs, np.random.default_rng(0)
-    rows, donors = (X[generator.integers(len(X), size=_SWAPS).tolist()] for _ in range(2))
-    inputs = torch.as_tensor(column_inputs, device=X.device)
-    before = model.posterior(rows.unsqueeze(1)).mean
-    changes = [
-        model.posterior(donors.where(inputs == i, rows).unsqueeze(1)).mean - before
-        for i in range(column_inputs[-1] + 1)
-    ]
-    squares = torch.stack(changes).flatten(1).square().mean(1) + torch.finfo(X.dtype).tiny
-    return squares / squares.sum()
+
+def mean_at_baseline(result: Result) -> Estimate | None:
+    """`None` unless a call at the first point of `x0` has returned a value."""
+    x0 = result._baseline  # noqa: SLF001
+    if x0 is None:
+        return None
+    evidence = result._evidence  # noqa: SLF001
+    if (row := evidence.row_of(x0)) is None or not evidence.output.counts[row]:
+        return None
+    return mean_at(x0, evidence, result.sem, lambda: result.local_model)
 
 
 def _brief(value: Any) -> str:
