@@ -35,6 +35,7 @@ class TrustRegion:
     Raises:
         TypeError: If `bounds` or `center` is no tensor.
         ValueError: If they have the wrong shape, or `center` lies outside `bounds`.
+        InputDataError: If there are more than 100,000 inputs.
 
     Example:
         >>> import torch
@@ -71,9 +72,13 @@ class TrustRegion:
 
         Returns:
             A `q x d` tensor inside the bounds of the box.
+
+        Raises:
+            InputDataError: If `q` more rows would pass the size limits, or the device's memory.
         """
         check_count("q", q, 1)
         calls, region = self._calls, self._region
+        calls.check_room("q", int(q))
         generator = _random.make_generator(region.seed, region.asked)
         if len(calls.X) >= region.sweep and not self._has_values:
             # Every call has failed, so look anywhere, and start from the first one that works.
@@ -88,7 +93,7 @@ class TrustRegion:
         return torch.cat([calls.from_unit(points), repeats.to(calls.bounds)])
 
     def _is_repeat_due(self) -> bool:
-        """Two prove that there is no noise. If there is, about one in a sweep follows its size."""
+        """Two equal repeats show that there is no noise. Otherwise about one a sweep tracks it."""
         if not self._has_values or not self._calls.Yvar.isnan().all():
             return False
         dataset = self._calls.dataset
@@ -111,6 +116,7 @@ class TrustRegion:
         Raises:
             TypeError: If an argument is no tensor.
             ValueError: If it has the wrong shape, or a variance is negative. Nothing is taken then.
+            InputDataError: If the rows would pass the size limits, or the device's memory.
         """
         self._calls, self._model = self._calls.extended(X, Y, Yvar), None
         if not self._has_values:

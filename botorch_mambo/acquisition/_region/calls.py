@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_mambo._limits import check_size
 from botorch_mambo.acquisition._dataset import Dataset, Output, rows_of_calls
 from botorch_mambo.acquisition._domain import Domain
 from botorch_mambo.acquisition._outliers import ceiling_of, cleaned, in_units
@@ -37,6 +38,7 @@ class Calls:
             raise TypeError("`bounds` must be a floating-point tensor of shape `2 x d`.")
         if bounds.ndim != 2 or len(bounds) != 2 or not bounds.shape[1]:
             raise ValueError(f"`bounds` has shape {tuple(bounds.shape)}; give it `2 x d`.")
+        check_size("bounds", 1, bounds.shape[1], bounds)
         low, high = bounds
         if not ((high - low).isfinite().all() and (low <= high).all() and (low < high).any()):
             raise ValueError("`bounds` must be finite, with the lower ends in its first row.")
@@ -49,9 +51,15 @@ class Calls:
             raise ValueError(f"`{name}` has shape {tuple(X.shape)}; give it {d} columns.")
         if not X.isfinite().all():
             raise ValueError(f"`{name}` must be finite.")
-        return X.view(-1, d)
+        return X.reshape(-1, d)
+
+    def check_room(self, name: str, rows: int) -> None:
+        """Refuse this many more rows if they would pass the package's limits."""
+        check_size(name, len(self.X) + rows, self.bounds.shape[1], self.X)
 
     def extended(self, X: Any, Y: Any, Yvar: Any) -> "Calls":
+        if torch.is_tensor(X):  # The check must come before the copy.
+            self.check_room("X", X.numel() // self.bounds.shape[1])
         X, Y = self.points("X", X), _tensor("Y", Y, self.bounds)
         Yvar = torch.full_like(Y, torch.nan) if Yvar is None else _tensor("Yvar", Yvar, self.bounds)
         for name, column in (("Y", Y), ("Yvar", Yvar)):
@@ -92,7 +100,7 @@ class Calls:
 
     @cached_property
     def dataset(self) -> Dataset:
-        """Its values are negated."""
+        """The calls with their values negated, since the search minimises."""
         points = self.X.unique(dim=0, return_inverse=True)[1].cpu().numpy()
         first, rows = rows_of_calls(points)
         values, variances = (column[:, 0].cpu().numpy() for column in (-self.Y, self.Yvar))
