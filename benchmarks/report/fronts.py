@@ -28,7 +28,7 @@ def _problem(name: str) -> FrontProblem:
 
 
 class FrontScores:
-    """The percentage of the best known hypervolume that each answer's true values lack."""
+    """The gap of each answer's true hypervolume to the best known one, as a percentage."""
 
     def __init__(self, cases: Mapping[str, dict]) -> None:
         self._runs: dict[tuple[str, str, int], list[dict]] = defaultdict(list)

@@ -93,6 +93,7 @@ def test_a_finished_run_shows_the_front_that_beats_a_new_reference(tmp_path):
         goals, reference = dict.fromkeys("ab", "minimize"), {"a": a, "b": b}
         result = pareto(line, [(0, 1)] * 2, 40, goals, 0, reference=reference, **options)
         measured = {e.x.tobytes() for e in result.history if e.stage == "confirmation"}
+        assert max(np.frombuffer(x)[0] for x in measured) < 0.45  # The search used the first one.
         is_fresh = all(point.x.tobytes() in measured for point in result.front)
         return np.array([point.x[0] for point in result.front]), is_fresh
 
