@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import hosts
+from benchmarks.report import pruning
 from benchmarks.report.markdown import table
 from benchmarks.table import read_runs
 
@@ -18,4 +19,4 @@ def tables(results: Path) -> dict[str, str]:
                 regret = np.median([run["scores"][method.budget] for run in found])
                 rows.append([*key, len(found), regret, np.median([r["seconds"] for r in found])])
     header = ["Problem", "Method", "Trials", "Seeds", "Median regret", "Seconds a run"]
-    return {"hosts": table(header, rows)}
+    return {"hosts": table(header, rows)} | pruning.tables(results)

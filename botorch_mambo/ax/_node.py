@@ -105,7 +105,7 @@ class MamBONode(GenerationNode):
         self, translation: Translation, data: Data | None, pins: np.ndarray
     ) -> HostedLoop:
         loop, trials = self._loop, translation.trials(data)
-        problem = translation.problem.with_standing(pins, trials.values())
+        problem = translation.problem.with_persistent_pins(pins, trials.values())
         if loop is None or loop.problem != problem:
             # Like the model, an unseeded search follows `Client(random_seed=...)`.
             seed = torch.initial_seed() if self.seed is None else self.seed

@@ -1,7 +1,7 @@
 """An Ax experiment in the loop's terms."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ Estimates = Mapping[str, tuple[float, float]]
 
 
 class Translation:
-    """Derived parameters are left out."""
+    """Reads an experiment's problem and trials. Derived parameters are no inputs of the loop."""
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment, space = experiment, experiment.search_space
@@ -40,8 +40,8 @@ class Translation:
         self._inputs: list[Any] = [
             p for p in space.parameters.values() if not isinstance(p, DerivedParameter)
         ]
-        self._weights: Weights = config.objective.metric_weights  # They make each a maximum.
-        self._metrics: dict[str, Weights] = {}  # those that an outcome has beside its value
+        self._weights: Weights = config.objective.metric_weights  # Ax maximises each product.
+        self._metrics: dict[str, Weights] = {}  # An outcome has these beside its value.
         front = self._front(config) if config.is_moo_problem else ()
         if front:
             self._objective, direction = self._metrics.pop(front[0][0]), front[0][1]
@@ -56,7 +56,7 @@ class Translation:
             self._limits(config.outcome_constraints),
             front,
         )
-        if all(each.low == each.high for each in self.problem.inputs):
+        if not self.problem.has_free_input:
             raise InexpressibleError
 
     def _front(self, config: Any) -> tuple[tuple[str, str, float | None], ...]:
@@ -147,14 +147,17 @@ class Translation:
             estimates.setdefault((index, arm), {})[metric] = mean, sem
         for (index, arm, metric), final in self._finals_of_stopped(data).items():
             estimates[index, arm][metric] = final, estimates[index, arm][metric][1]
-        trials = {}
+        trials: dict[str, Trial] = {}
+        reported: set[str] = set()
         for index, trial in sorted(self._experiment.trials.items()):
             abandoned = {arm.name for arm in trial.abandoned_arms}
             keys = [run._generator_key for run in trial.generator_runs]  # noqa: SLF001  Ax has no public way.
             for arm in trial.arms:
                 status = TrialStatus.ABANDONED if arm.name in abandoned else trial.status
+                own = estimates.get((index, arm.name), {})
+                reported |= own.keys()
                 if not status.is_stale and (x := self._point_of(arm)) is not None:
-                    outcome = self._outcome(status, estimates.get((index, arm.name), {}))
+                    outcome = self._outcome(status, own, reported)
                     barred = status.is_abandoned or status.is_early_stopped
                     trials[f"{index} ({arm.name})"] = Trial(
                         x, outcome, GENERATOR_KEY in keys, barred
@@ -162,7 +165,7 @@ class Translation:
         return trials
 
     def _finals_of_stopped(self, data: Data) -> dict[tuple[int, str, str], float]:
-        """The objective as stopped trials would have ended, by the earlier complete ones."""
+        """The values that stopped trials would have reached, judged by earlier complete ones."""
         by_status = self._experiment.trial_indices_by_status
         stopped, complete = by_status[TrialStatus.EARLY_STOPPED], by_status[TrialStatus.COMPLETED]
         if not stopped or "step" not in data.full_df:
@@ -187,15 +190,23 @@ class Translation:
                         )
         return finals
 
-    def _outcome(self, status: TrialStatus, estimates: Estimates) -> Outcome | None:
+    def _outcome(
+        self, status: TrialStatus, estimates: Estimates, reported: Set[str]
+    ) -> Outcome | None:
+        """`reported` holds the metrics that this trial or an earlier one has."""
         if status.is_failed or status.is_abandoned:
             return Outcome()
-        has_objectives = all(metric in estimates for metric, _ in self._weights)
-        if not status.is_terminal or (status.is_completed and not has_objectives):
-            return None  # As for Ax, the data of a completed trial may still come.
+        lacking = {metric for metric, _ in self._weights} - estimates.keys()
+        # An objective that was added after this trial was not measured in it. Other data of a
+        # completed trial may still come, as Ax assumes too.
+        is_partial = bool(estimates and lacking - reported)
+        if not status.is_terminal or (status.is_completed and lacking and not is_partial):
+            return None
         sums = {name: _weighted_sum(weights, estimates) for name, weights in self._metrics.items()}
         metrics = {name: estimate for name, estimate in sums.items() if estimate is not None}
         objective = _weighted_sum(self._objective, estimates)
+        if is_partial:
+            return Outcome(*(objective or (np.nan, np.nan)), metrics, is_partial=True)
         return Outcome() if objective is None else Outcome(*objective, metrics)
 
 

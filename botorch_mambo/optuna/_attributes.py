@@ -1,4 +1,4 @@
-"""What the sampler keeps in a study's storage. Optuna's own samplers use the same private ways."""
+"""What the sampler keeps in a study's storage. Optuna's samplers use the same private API."""
 
 import json
 import zlib
@@ -37,13 +37,15 @@ class StudyAttributes:
     def __init__(self, study: Study) -> None:
         self._study, self._storage, self._id = study, study._storage, study._study_id  # noqa: SLF001
 
+    def trials(self) -> list[FrozenTrial]:
+        """Every trial. `study.get_trials` would show only Hyperband's current bracket."""
+        return self._storage.get_all_trials(self._id, deepcopy=False)
+
     def other_trials(self, trial: FrozenTrial) -> list[FrozenTrial]:
-        """All but this one. `study.get_trials` would show Hyperband's current bracket alone."""
-        trials = self._storage.get_all_trials(self._id, deepcopy=False)
-        return [each for each in trials if each.number != trial.number]
+        return [each for each in self.trials() if each.number != trial.number]
 
     def snapshot(self) -> str | None:
-        """`None` while another process is writing one, or if that process died over it.
+        """The search's state, or `None` if another process has not finished writing it.
 
         Each piece begins with its snapshot's checksum and length. Those of version 0.2 do not.
         """
@@ -74,12 +76,12 @@ class StudyAttributes:
         return self._storage.get_trial(trial._trial_id)  # noqa: SLF001
 
     def fixed_by_sampler(self) -> dict[str, Any]:
-        """Those of a `PartialFixedSampler`, which tells the sampler that it wraps no values."""
+        """The values that a `PartialFixedSampler` fixes. It does not pass them to its sampler."""
         return dict(getattr(self._study.sampler, "_fixed_params", {}))
 
 
 def proposal_for(trial: FrozenTrial) -> dict[str, float]:
-    """What the search gave a trial, asked for or not, in Optuna's internal representation."""
+    """The search's value of every parameter for a trial, in Optuna's internal representation."""
     return json.loads("".join(_read(trial.system_attrs, _PROPOSAL)) or "{}")
 
 

@@ -17,15 +17,16 @@ from optuna.trial import FrozenTrial, TrialState
 from botorch_mambo.loop._hosted import Input
 
 _RECENT_USES = 20
-# A conditional parameter is all but sure to be left out by one of a study's first eight trials.
+# One of a study's first eight trials nearly always leaves out a conditional parameter.
 _USED_TO_RETIRE, _UNUSED_TO_RETIRE = 8, 3
-_ROUNDING_ERROR = 1e-3  # in steps
+_ROUNDING_ERROR = 1e-3  # A value within this share of a step from the grid is on the grid.
+_WIDEST, _LARGE_UNIT = 1e308, 2**10
 
 
 def search_space_of(trials: Iterable[FrozenTrial]) -> dict[str, BaseDistribution]:
     """Every parameter that has varied. Where a conditional one is not asked for, it has no effect.
 
-    One whose ends are now equal is among them, since earlier trials had other values.
+    A parameter whose ends are now equal is included if earlier trials had other values.
     """
     uses = defaultdict(list)
     for trial in trials:
@@ -73,10 +74,31 @@ def _range_to_search(uses: list[Any]) -> BaseDistribution:
 
 
 def _is_grid(distribution: Any) -> bool:
-    """Such a range is searched by the number of steps from its low end."""
+    """Whether a range has a step. It is then searched by the number of steps from its low end."""
     if isinstance(distribution, CategoricalDistribution):
         return False
     return distribution.step != (1 if isinstance(distribution, IntDistribution) else None)
+
+
+def _unit(distribution: Any) -> int:
+    """The unit in which a range is searched. A width near the largest float would overflow."""
+    is_plain = isinstance(distribution, FloatDistribution) and not distribution.log
+    return _LARGE_UNIT if is_plain and distribution.high - distribution.low > _WIDEST else 1
+
+
+def narrowed(distribution: Any) -> Any:
+    """The distribution in its `_unit`, so that Optuna's random sampler can draw from it."""
+    if (unit := _unit(distribution)) == 1:
+        return distribution
+    step = distribution.step and distribution.step / unit
+    return FloatDistribution(distribution.low / unit, distribution.high / unit, step=step)
+
+
+def widened(drawn: Any, distribution: Any) -> Any:
+    """The value of a draw from `narrowed(distribution)`."""
+    if isinstance(distribution, CategoricalDistribution):
+        return drawn
+    return _within(drawn * _unit(distribution), distribution)
 
 
 def input_of(name: str, distribution: Any) -> Input:
@@ -85,34 +107,60 @@ def input_of(name: str, distribution: Any) -> Input:
         return Input(name, at, at, pinned=True)
     if isinstance(distribution, CategoricalDistribution):
         return Input(name, 0, len(distribution.choices) - 1, unordered=True, listed=True)
+    low, high = (coordinate_of(end, distribution) for end in (distribution.low, distribution.high))
     if _is_grid(distribution):
-        return Input(name, 0, coordinate_of(distribution.high, distribution), integer=True)
-    whole = isinstance(distribution, IntDistribution)
-    return Input(name, float(distribution.low), float(distribution.high), whole, distribution.log)
+        return Input(name, 0, high, integer=True)
+    if distribution.log:  # The exponential of the largest float's logarithm can overflow.
+        high = min(high, max(_WIDEST, low))
+    return Input(name, low, high, isinstance(distribution, IntDistribution), distribution.log)
 
 
 def coordinate_of(value: Any, distribution: Any) -> float:
-    """Where the loop has a value, which may be out of range. NaN if it has no place."""
+    """The loop's coordinate of a value, which may be out of range. NaN if it has none."""
     try:
-        number = float(distribution.to_internal_repr(value))
+        number = float(distribution.to_internal_repr(value)) / (unit := _unit(distribution))
     except ValueError:
         return math.nan
     if not (_is_grid(distribution) and math.isfinite(number)):
         return number
-    steps = (number - distribution.low) / distribution.step
+    steps = (number - distribution.low / unit) / (distribution.step / unit)
     return float(round(steps)) if abs(math.remainder(steps, 1)) < _ROUNDING_ERROR else steps
 
 
-def value_at(coordinate: float, distribution: Any) -> Any:
+def number_at(coordinate: float, distribution: Any) -> float:
+    """The inverse of `coordinate_of`, for a range."""
+    unit = _unit(distribution)
     if _is_grid(distribution):
-        coordinate = min(distribution.low + coordinate * distribution.step, distribution.high)
-    return distribution.to_external_repr(coordinate)
+        coordinate = distribution.low / unit + coordinate * (distribution.step / unit)
+    return coordinate * unit
+
+
+def value_at(coordinate: float, distribution: Any) -> Any:
+    """The value to give a trial."""
+    if isinstance(distribution, CategoricalDistribution):
+        return distribution.to_external_repr(coordinate)
+    return _within(number_at(coordinate, distribution), distribution)
+
+
+def _within(value: float, distribution: Any) -> Any:
+    """The nearest value in the range, of the distribution's type. Optuna does not check this."""
+    low, high = distribution.low, distribution.high
+    if isinstance(distribution, FloatDistribution):
+        return float(min(max(value, low), high))
+    # Optuna stores an integer as a float, and beyond 2**53 the float of an end may lie outside.
+    first = math.nextafter(float(low), math.inf) if float(low) < low else low
+    last = math.nextafter(float(high), -math.inf) if float(high) > high else high
+    return min(max(int(min(max(value, first), last)), low), high)
 
 
 def nearest_value(value: float, distribution: FloatDistribution | IntDistribution) -> Any:
     low, high, step = distribution.low, distribution.high, distribution.step
-    value = value if step is None else low + round((value - low) / step) * step
-    return distribution.to_external_repr(float(min(max(value, low), high)))
+    value = min(max(value, low), high)
+    if step is not None:
+        unit = _unit(distribution)
+        steps = round((value / unit - low / unit) / (step / unit))
+        value = (low / unit + steps * (step / unit)) * unit
+    return _within(value, distribution)
 
 
 def middle_value(distribution: Any) -> Any:

@@ -17,7 +17,9 @@ from botorch_mambo._arguments import check_choice, check_count, read_device
 from botorch_mambo._old_pickles import check_version
 from botorch_mambo._random import derive_seed
 from botorch_mambo._readers.objectives import MOST_OBJECTIVES
-from botorch_mambo.loop._hosted import HostedLoop, Settings
+from botorch_mambo.loop._hosted import ExhaustedError, HostedLoop, Settings
+from botorch_mambo.loop._results.front import ParetoResult
+from botorch_mambo.loop._results.result import Result
 from botorch_mambo.models._view import PRESETS
 from botorch_mambo.optuna._attributes import (
     ConstraintsFunc,
@@ -27,11 +29,15 @@ from botorch_mambo.optuna._attributes import (
 )
 from botorch_mambo.optuna._parameters import (
     held_values,
+    input_of,
+    narrowed,
     nearest_value,
     retired_among,
     search_space_of,
     value_at,
+    widened,
 )
+from botorch_mambo.optuna._result import result_of
 from botorch_mambo.optuna._trials import TrialReader
 
 _PICKLE_VERSION = 1
@@ -128,11 +134,13 @@ class MamBOSampler(BaseSampler):
         attributes = StudyAttributes(study)
         with self._lock:
             trials = attributes.other_trials(trial)
-            # What is left out of `search_space` is pinned, but had other values in earlier trials.
+            # A parameter that `search_space` leaves out is fixed now, but varied in earlier trials.
             space = search_space_of(trials)
             space |= {name: each for name, each in search_space.items() if not each.single()}
             retired = retired_among(space, trials)
-            if all(space[name].single() for name in search_space.keys() & space.keys() - retired):
+            # Both ends of a range beyond 2**53 can be one float, which leaves nothing to search.
+            searched = search_space.keys() & space.keys() - retired
+            if not any((each := input_of(name, space[name])).low < each.high for name in searched):
                 return {}
             reader = self._reader_for(study, space, retired, trials)
             given = held_values(space, search_space, trials) | attributes.fixed_by_sampler()
@@ -158,7 +166,9 @@ class MamBOSampler(BaseSampler):
         identity = (study.study_name, *(first.datetime_start for first in trials[:1]))
         reader = self._reader
         if not reader or (self._study, reader.space, reader.retired) != (identity, space, retired):
-            reader = self._reader = TrialReader(space, retired, study.directions)
+            reader = self._reader = TrialReader(
+                space, retired, study.directions, self._settings.device
+            )
             self._study, self._loop = identity, None
         return reader
 
@@ -173,14 +183,18 @@ class MamBOSampler(BaseSampler):
         """Processes that plan at the same time find the same point, and all but one plan again."""
         trials = reader.read(frozen)
         for _ in range(_MOST_RACES):
-            problem = reader.problem.with_standing(pins, trials.values())
+            problem = reader.problem.with_persistent_pins(pins, trials.values())
             if self._loop is None or self._loop.problem != problem:
                 self._loop = HostedLoop(problem, self._settings, attributes.snapshot())
                 # The snapshot may know of trials that have ended since they were read.
                 trials = reader.read(attributes.other_trials(trial))
             loop, known = self._loop, trials
             loop.follow(trials)
-            (x,) = loop.propose(pins=pins)
+            try:
+                (x,) = loop.propose(pins=pins)
+            except ExhaustedError:  # The pruner would cut every point, but the trial needs one.
+                loop.follow({key: each._replace(barred=False) for key, each in trials.items()})
+                (x,) = loop.propose(pins=pins)
             trials = reader.read(attributes.other_trials(trial))
             if not any(np.array_equal(x, trials[key].x) for key in trials.keys() - known.keys()):
                 break
@@ -200,9 +214,43 @@ class MamBOSampler(BaseSampler):
             param_distribution, FloatDistribution | IntDistribution
         ):
             return nearest_value(proposed, param_distribution)
-        # By the trial's number, since every job of a study may have been given the same seed.
+        # The trial's number is part of the seed, since all jobs of a study may share one seed.
         seed = derive_seed(self._settings.seed, trial.number, zlib.crc32(param_name.encode()))
-        return RandomSampler(seed).sample_independent(study, trial, param_name, param_distribution)
+        drawn = RandomSampler(seed).sample_independent(
+            study, trial, param_name, narrowed(param_distribution)
+        )
+        return widened(drawn, param_distribution)
+
+    def result(self, study: Study) -> Result | ParetoResult:
+        """Report on a study as `minimize` or `pareto` would, in place of its luckiest trial.
+
+        The answer is the complete trial with the best estimated mean. Pruned and running trials
+        are left out. The study is not changed, and it may have had any sampler.
+
+        Args:
+            study: A study with at least one complete trial.
+
+        Returns:
+            A `Result` whose `x` has the parameters by name, or with several directions a
+            `ParetoResult`. Objectives have the study's metric names, or else are `value`, or
+            `values_0`, `values_1` and so on. Constraints are metrics under their keys.
+
+        Raises:
+            RuntimeError: If no trial has completed, or no parameter has a range.
+            TypeError: If `study` is no study.
+            ValueError: If it has more than four directions, or a range whose width overflows.
+
+        Example:
+            >>> import optuna
+            >>> study = optuna.create_study(sampler=(sampler := MamBOSampler(seed=0)))
+            >>> study.optimize(lambda trial: abs(trial.suggest_int("n", 1, 5) - 2), n_trials=8)
+            >>> sampler.result(study).x
+            {'n': 2}
+        """
+        if not isinstance(study, Study):
+            raise TypeError(f"`study` is a {type(study).__name__}; pass an Optuna `Study`.")
+        _check_directions(study)
+        return result_of(study, self._settings)
 
     def after_trial(
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None

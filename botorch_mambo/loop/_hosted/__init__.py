@@ -1,4 +1,4 @@
-"""The loop inside another optimiser, the host, whose trials are the record of what happened."""
+"""The loop inside a host, Ax or Optuna, which keeps the record of the trials."""
 
 from botorch_mambo.loop._hosted.loop import ExhaustedError, HostedLoop
 

@@ -1,11 +1,12 @@
 """Keeping a run in step with a host's trials.
 
-The trials are enough to go on from. Those that another process proposed are put through the search
-as if they were its own, so a snapshot only saves that work.
+The host's trials are all that a loop needs to continue. It replays those that another process
+proposed, as if it had proposed them itself. A snapshot only saves the time of that replay.
 """
 
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,9 +23,9 @@ from botorch_mambo.loop._planning.searcher import View
 from botorch_mambo.loop._run import Plan, Run
 
 _PLANS_FOR_ANOTHER_POINT = 8
-SNAPSHOT_EVERY = 20  # With one this often, no trial is too old to be retraced.
+SNAPSHOT_EVERY = 20  # With a snapshot this often, every later trial is recent enough to replay.
 
-Slot = tuple[int, int]  # an order, and one of its replications
+Slot = tuple[int, int]  # The number of an order, and that of one of its replications.
 
 
 class ExhaustedError(Exception):
@@ -35,7 +36,7 @@ class HostedLoop:
     """Call `follow` with all of the host's trials, then `propose` for each new one.
 
     Args:
-        snapshot: Of an earlier loop. One of another problem is passed over.
+        snapshot: The state of an earlier loop. It is ignored if it belongs to another problem.
 
     Attributes:
         is_stored: Whether this loop began from a snapshot or has given one.
@@ -71,7 +72,8 @@ class HostedLoop:
         new = {
             key: None for key in trials if key not in self._finished and key not in self._running
         }
-        # Whole blocks are left out, so that loops without a snapshot still take turns as one would.
+        # Old trials are not replayed. They are skipped in whole blocks, so that successive loops
+        # without a snapshot replay from the same trial and rotate the strategies as one loop would.
         too_old = set(list(new)[: max(0, len(new) // SNAPSHOT_EVERY - 1) * SNAPSHOT_EVERY])
         for key, trial in trials.items():
             if key in new:
@@ -82,16 +84,26 @@ class HostedLoop:
             self._withdraw(self._proposed.pop())
         self._barred = {(trial.x + 0.0).tobytes() for trial in trials.values() if trial.barred}
         if is_afresh:
-            self._plan_nearest_to_best(every_trial.values())
+            self._plan_return_to_best(every_trial.values())
 
-    def _plan_nearest_to_best(self, trials: Iterable[Trial]) -> None:
-        """If the space has changed and shuts the best trial out, try the nearest point within."""
+    def _plan_return_to_best(self, trials: Collection[Trial]) -> None:
+        """After a change of the problem, go back to the best trial if the search cannot use it.
+
+        If the space now shuts that trial out, try the nearest point within. If it lacks an
+        objective that was added since, measure it again.
+        """
         run = self._run
-        valued = [(t.x, t.outcome.value) for t in trials if t.outcome and np.isfinite(t.outcome[0])]
-        if valued:
-            best = min(valued, key=lambda pair: run.ledger.sign * pair[1])[0][None]
-            if not run.space.contains(best)[0] and (x := run.space.near(best)[0]) not in run.ledger:
+        complete = [t.x for t in trials if t.outcome is None or not t.outcome.is_partial]
+        for trial in self.problem.best_of_each_objective(trials):
+            x = trial.x + 0.0
+            if not run.space.contains(x[None])[0]:
+                x = run.space.near(x[None])[0]
+                is_due = x not in run.ledger
+            else:
+                is_due = not any(np.array_equal(x, other) for other in complete)
+            if is_due:
                 self._plan(run.place(Plan([Step(x, 1, SEARCH)])))
+                complete.append(x)
 
     def propose(self, count: int = 1, pins: np.ndarray | None = None) -> list[np.ndarray]:
         """Points that differ from each other, if the space allows. They may repeat earlier ones.
@@ -127,7 +139,7 @@ class HostedLoop:
         return next(self._allowed(pins), None) or self._last_resort(pins)
 
     def _plan(self, orders: list[int]) -> None:
-        """Repeats go first. A process that ends after one trial would never come to them."""
+        """Queue these orders, with repeats first so that a short-lived process makes them."""
         ledger = self._run.ledger
         orders = sorted(orders, key=lambda order: ledger.orders[order].stage != ALLOCATION)
         self._planned += [(order, i) for order in orders for i in ledger.open_slots[order]]
@@ -141,7 +153,7 @@ class HostedLoop:
                 yield slot
 
     def _last_resort(self, pins: np.ndarray | None) -> Slot:
-        """The search wants only barred points: an untried one, or else the least tried."""
+        """When the search proposes only barred points, take an untried or the least tried one."""
         run, ledger = self._run, self._run.ledger
         space = run.space if pins is None else run.space.pinned(pins, ledger.matrix)
         generator = _random.make_generator(self._settings.seed, len(ledger.orders))
@@ -180,12 +192,12 @@ class HostedLoop:
         else:
             stage = SEARCH
             if is_recent:
-                self._retrace(x)
+                self._replay(x)
         return ledger.place(Order(ledger.number(x), 1, stage)), 0
 
     @outside_inference_mode()
-    def _retrace(self, x: np.ndarray) -> None:
-        """Give the search its turn with every input pinned, so that it takes `x` for its own."""
+    def _replay(self, x: np.ndarray) -> None:
+        """Let the search propose with all inputs fixed at `x`, so that `x` counts as its own."""
         run, searcher = self._run, self._run.planner.searcher
         if not run.config.preset.is_adaptive or not run.space.contains(x[None])[0]:
             return
@@ -208,6 +220,10 @@ class HostedLoop:
         open_slots[slot[0]].remove(slot[1])
         if not open_slots[slot[0]]:
             del open_slots[slot[0]]
+
+    def result(self) -> Any:
+        """The `Result` or `ParetoResult` of the trials last followed."""
+        return self._run.result()
 
     def snapshot(self) -> str:
         self.is_stored = True

@@ -24,11 +24,12 @@ _STATE_PREFIX = "search."
 
 
 class Snapshot(NamedTuple):
-    """
+    """What a hosted loop stores, beside what the host's trials hold.
+
     Attributes:
         journal: The order in which the trials were entered, since the search counts by position.
         unanswered: The points that no finished trial holds. All others are read from the host.
-        state: The planner's.
+        state: The state of the planner.
     """
 
     journal: dict[str, Any]
