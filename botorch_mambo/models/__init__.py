@@ -3,7 +3,7 @@
 The paper's steps, in order:
     `_subsets`: split the rows. `_embeddings`: embed the inputs of each subset.
     `_submodels`: a GP on each. `_fitting`: learn those GPs and their weights.
-    `_prediction`: the weighted sum.
+    `_prediction`: the weighted sum. `_noise`: how the noise varies with the input.
 `_aggregated` and `_botorch` present it to BoTorch, and `_view` to the rest of this package.
 
 Notation, throughout this package:

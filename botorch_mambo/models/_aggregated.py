@@ -19,6 +19,7 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.posteriors import GPyTorchPosterior
+from botorch.sampling import MCSampler
 from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultivariateNormal
@@ -36,6 +37,7 @@ from botorch_mambo.models._botorch.batches import keep_outputs
 from botorch_mambo.models._botorch.checks import check_training_data, check_transforms
 from botorch_mambo.models._botorch.columns import Observed, Update
 from botorch_mambo.models._botorch.lengthscales import EffectiveKernel
+from botorch_mambo.models._botorch.noise import is_customised
 from botorch_mambo.models._botorch.pickling import PicklableModule
 from botorch_mambo.models._botorch.posterior import (
     batch_normal,
@@ -53,6 +55,7 @@ from botorch_mambo.models._fitting.learned import like
 from botorch_mambo.models._fitting.steps import fit_aggregate
 from botorch_mambo.models._fitting.task import Task
 from botorch_mambo.models._fitting.weights import Weighting
+from botorch_mambo.models._noise.fit import noise_of_repeats
 from botorch_mambo.models._options import ModelOptions
 from botorch_mambo.models._prediction.aggregate import Aggregate
 from botorch_mambo.models._prediction.importance import (
@@ -76,7 +79,8 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
     Args:
         train_X: `batch_shape x n x d` inputs, on any scale.
         train_Y: `batch_shape x n x outputs` targets. Outputs are modelled independently.
-        train_Yvar: The noise variance of each target. Inferred if not given.
+        train_Yvar: The noise variance of each target. If it is not given it is inferred, and may
+            then vary with the input where repeated rows show that it does.
         outcome_transform: As in `SingleTaskGP`; `Standardize` by default.
         input_transform: As in `SingleTaskGP`. Its parameters, if any, are learned.
         likelihood: A `GaussianLikelihood`, whose constraint and prior hold for all submodels, or
@@ -243,8 +247,12 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
         rules, aggregates = self._rules(), []
         for i, (place, column) in enumerate(zip(self._places, self._columns(), strict=True)):
             kernel, start = partial(trainer.kernel_at, place), starts[i] if starts else None
-            task = Task(self._options_at(place), *column, seed, rules[i], kernel, start)
+            make_task = partial(Task, self._options_at(place), *column, seed, rules[i], kernel, start)
             with own_threads(column.X.device):
+                task = make_task()
+                is_free = column.Yvar is None and not is_customised(self.likelihood)
+                if is_free and (surface := noise_of_repeats(task, column.X)):
+                    task = make_task(noise_surface=surface)
                 aggregates.append(fit_aggregate(task, progress, rough))
         self._known = [aggregate.learned for aggregate in aggregates]
         # A later output's fit may have found a better optimum for a kernel that all share.
@@ -335,7 +343,8 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
             X: `batch_shape x q x d` points, with any category, task and fidelity columns. In a
                 batch, as optimisers pass them, codes are rounded to the nearest whole number.
             output_indices: The outputs to include; by default all.
-            observation_noise: `True` adds the inferred noise, or the mean of the known noise. A
+            observation_noise: `True` adds the noise of a new value. It depends on `X` if repeated
+                rows or `train_Yvar` show that it does, and is their mean noise otherwise. A
                 `batch_shape x q x outputs` tensor adds itself, in the outcome-transformed space.
             posterior_transform: Applied to the result.
 
@@ -365,7 +374,7 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
         outputs = list(output_indices or range(self._num_outputs))
         noise = None
         if observation_noise is not False:
-            noise = self._typical_noise() if observation_noise is True else observation_noise
+            noise = self._noise_at(X) if observation_noise is True else observation_noise
             noise = noise.expand(*noise.shape[:-1], self._num_outputs)[..., outputs]
         transform = getattr(self, "outcome_transform", None)
         if type(transform) is Standardize and getattr(transform, "_outputs", ()) is None:
@@ -477,7 +486,7 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
             X: `batch_shape x k x d` points.
             Y: Their `batch_shape x k x outputs` values, in the units of `train_Y`.
             noise: Their variances, in the outcome-transformed space as in `SingleTaskGP`. By
-                default, the mean of the training noise.
+                default, what `observation_noise=True` adds at `X`.
 
         Returns:
             A new model. This one is unchanged.
@@ -509,6 +518,30 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
             Y = self.outcome_transform.eval()(Y, X=X)[0]
         return self._conditioned(X, Y, noise, as_data=False)
 
+    def fantasize(
+        self,
+        X: Tensor,
+        sampler: MCSampler,
+        observation_noise: Tensor | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """A batch of models, each conditioned on a draw of noisy values at `X`.
+
+        Args:
+            X: `batch_shape x k x d` points.
+            sampler: Draws the values.
+            observation_noise: Their variances, in the outcome-transformed space. By default, what
+                `observation_noise=True` adds at `X`.
+            **kwargs: As in BoTorch.
+
+        Returns:
+            A new model, with the sampler's shape before `batch_shape`.
+        """
+        if observation_noise is None and any(each.noise_surface for each in self._aggregates()):
+            # BoTorch would take the mean of a known noise.
+            observation_noise = self._new_noise(self._checked_points(X))
+        return super().fantasize(X, sampler, observation_noise, **kwargs)
+
     def get_fantasy_model(
         self, inputs: Tensor | Sequence[Tensor], targets: Tensor, noise: Tensor | None = None
     ) -> Self:
@@ -537,8 +570,8 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
     @outside_inference_mode()
     def _conditioned(self, X: Tensor, Y: Tensor, noise: Tensor | None, as_data: bool) -> Self:
         model = self._copy()
-        noise = self._typical_noise() if noise is None else ordinary(noise)
         X, Y = self._checked_points(ordinary(X)), ordinary(Y)
+        noise = self._new_noise(X) if noise is None else ordinary(noise)
         if not (X.isfinite().all() and Y.isfinite().all() and (noise >= 0).all()):
             raise InputDataError("`X` and `Y` must be finite, and `noise` zero or more.")
         update = Update(X, Y, noise.expand(*noise.shape[:-2], *Y.shape[-2:]), as_data)
@@ -548,6 +581,12 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
             if self._observed.Yvar is not None:
                 model._show_noise()
         return model.eval()
+
+    def _new_noise(self, X: Tensor) -> Tensor:
+        """The noise of new rows at untransformed points."""
+        noise = self._noise_at(self._training_inputs(X))
+        # The cache must not keep a graph to the parameters of a transform.
+        return noise if X.requires_grad else noise.detach()
 
     def _copy(self) -> Self:
         self._notice_changes()

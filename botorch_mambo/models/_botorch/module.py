@@ -16,7 +16,7 @@ from botorch_mambo.models._botorch import saving
 from botorch_mambo.models._botorch.batches import Place, frozen_at
 from botorch_mambo.models._botorch.checks import check_module
 from botorch_mambo.models._botorch.columns import ColumnsModule, Observed, Update
-from botorch_mambo.models._botorch.posterior import batch_slice
+from botorch_mambo.models._botorch.posterior import batch_slice, noise_at
 from botorch_mambo.models._botorch.snapshot import Snapshot
 from botorch_mambo.models._duplicates import with_groups
 from botorch_mambo.models._fitting.learned import Learned
@@ -144,6 +144,8 @@ class AggregateModule(ColumnsModule):
         if isinstance(first, GivenKernel):
             first = first.attached(self._frozen("covar_module", place), learned.scaling)
             learned = replace(learned, hyperparameters=(first, *others))
+        if column.Yvar is None and learned.noise_surface is not None:
+            column = column._replace(Yvar=learned.noise_surface(column.X))
         data = Data.of(*column, learned.scaling, options.mean, options.has_given_kernel)
         return Aggregate(options, learned, with_groups(data) if learned.has_duplicates else data)
 
@@ -264,6 +266,11 @@ class AggregateModule(ColumnsModule):
         noise = self.likelihood.noise.detach().mean(-1, keepdim=True)
         shape = torch.broadcast_shapes(noise.shape, (*self._column_shape, 1))
         return self._outputs_last(noise.expand(shape))
+
+    def _noise_at(self, X: Tensor) -> Tensor:
+        """Of new values at transformed points. It broadcasts to `batch_shape x q x outputs`."""
+        surfaces = [aggregate.noise_surface for aggregate in self._aggregates()]
+        return noise_at(X, surfaces, self._typical_noise(), self._data_batch)
 
     # Moving and saving
 

@@ -14,6 +14,7 @@ from linear_operator.operators import (
 from torch import Size, Tensor
 
 from botorch_mambo.models._botorch.lazy_covariance import LazyCovariance
+from botorch_mambo.models._noise.surface import NoiseSurface
 from botorch_mambo.models._prediction.aggregate import Aggregate
 
 _MAX_DENSE_POINTS = 256
@@ -63,6 +64,24 @@ def output_moments(
     mean = _join_batches([mean for mean, _ in moments], batch_shape, 1)
     matrix = _join_batches([matrix for _, matrix in moments], batch_shape, 2)
     return mean, DenseLinearOperator(matrix.expand(*mean.shape, mean.shape[-1]))
+
+
+def noise_at(
+    X: Tensor, surfaces: Sequence[NoiseSurface | None], constant: Tensor, batch_shape: Size
+) -> Tensor:
+    """From the surface of each output and batch, or `... x 1 x outputs` values where it has none."""
+    if not any(surfaces):
+        return constant
+    parts = []
+    for index, surface in enumerate(surfaces):
+        output, batch = divmod(index, batch_shape.numel())
+        if surface is None:
+            parts.append(batch_slice(constant, batch_shape, batch, 2)[..., output])
+        else:
+            parts.append(surface(batch_slice(X, batch_shape, batch, 2)))
+    alike, size = torch.broadcast_tensors(*parts), batch_shape.numel()
+    outputs = [_join_batches(alike[i : i + size], batch_shape, 1) for i in range(0, len(parts), size)]
+    return torch.stack(outputs, -1)
 
 
 def normal(

@@ -168,6 +168,8 @@ class TrainableModule(AggregateModule):
                 kernel = priors.kernel_at(self._modules["covar_module"], place, shape)
                 trained[0] = first.attached(kernel, learned.scaling)
             Yvar = noise.expand_as(Y)[place] if inferred is None else None
+            if Yvar is None and learned.noise_surface is not None:
+                Yvar = learned.noise_surface(inputs[i])
             mean, has_kernel = self._live_mean(place), learned.has_given_kernel
             data = Data.of(inputs[i], Y[place], Yvar, learned.scaling, mean, has_kernel)
             totals.append(objective(trained, data, rules[i])[None])

@@ -1,6 +1,6 @@
 """All that a fit learns about one output, and its form in a `state_dict`.
 
-Nothing here has the size of the data, so it loads into a model with other rows.
+Nothing here depends on the number of rows, so it loads into a model with other rows.
 """
 
 import math
@@ -19,6 +19,7 @@ from botorch_mambo.models._fitting.entries import (
     submodel_entries,
 )
 from botorch_mambo.models._fitting.held_out import HeldOut
+from botorch_mambo.models._noise.surface import NoiseSurface
 from botorch_mambo.models._scaling import Scaling
 from botorch_mambo.models._submodels.given_kernel import GivenKernel
 from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
@@ -31,10 +32,12 @@ class Learned:
     weights: Tensor
     calibration: Tensor
     held_out: HeldOut | None
-    known_noise: Tensor | None  # Its mean, in the units of y; `None` if the noise was inferred.
+    known_noise: Tensor | None  # Its mean, in the units of y; `None` if the nuggets are the noise.
     seed: int
     fits: int
     rows_seen: int  # By the last fit. Zero if there is none to go on from.
+    # What repeated rows showed of the noise. The submodels take its values as known noise.
+    noise_surface: NoiseSurface | None = None
 
     @property
     def nugget(self) -> Tensor:
@@ -44,8 +47,11 @@ class Learned:
 
     @property
     def noise_variance(self) -> Tensor:
-        """The nugget in the units of the targets."""
-        return self.nugget * self.scaling.y_std**2
+        """The mean of all the noise that was learned, in the units of the targets."""
+        noise = self.nugget
+        if self.noise_surface is not None and self.known_noise is not None:
+            noise = noise + self.known_noise
+        return noise * self.scaling.y_std**2
 
     @property
     def has_given_kernel(self) -> bool:
@@ -59,13 +65,16 @@ class Learned:
         """With one inferred noise, in the units of the targets, for all submodels."""
         nugget = variance / self.scaling.y_std**2
         fitted = tuple(replace(each, nugget=nugget) for each in self.hyperparameters)
-        return replace(self.for_known_noise(None), hyperparameters=fitted)
+        constant = replace(self, noise_surface=None).for_known_noise(None)
+        return replace(constant, hyperparameters=fitted)
 
     def for_known_noise(self, variance: Tensor | None) -> "Learned":
         """For data whose known noise has this mean, in the units of the targets, or is unknown.
 
         Between known and inferred noise, the nuggets make up the difference.
         """
+        if self.noise_surface is not None:
+            return self if variance is None else replace(self, noise_surface=None)
         if (variance is None) == (self.known_noise is None):
             return self
         known = None if variance is None else variance / self.scaling.y_std**2
@@ -89,6 +98,8 @@ class Learned:
         tensors |= prefixed("scaling.", scaling_entries(self.scaling))
         if self.held_out is not None:
             tensors |= prefixed("held_out.", vars(self.held_out))
+        if self.noise_surface is not None:
+            tensors |= prefixed("noise.", self.noise_surface.to_entries())
         for i, hyperparameters in enumerate(self.hyperparameters):
             tensors |= prefixed(f"members.{i}.", submodel_entries(hyperparameters))
         return tensors
@@ -99,6 +110,7 @@ class Learned:
         if "held_out.weight" in tensors:
             held_out = HeldOut(*(tensors[f"held_out.{field.name}"] for field in fields(HeldOut)))
         members = (f"members.{i}." for i in range(len(tensors["weights"])))
+        seed, fits, rows_seen = tensors["counts"].tolist()
         return cls(
             scaling,
             tuple(read_submodel(tensors, prefix, scaling.roles) for prefix in members),
@@ -106,7 +118,10 @@ class Learned:
             tensors["calibration"],
             held_out,
             tensors.get("known_noise"),
-            *tensors["counts"].tolist(),
+            seed,
+            fits,
+            rows_seen,
+            NoiseSurface.read(tensors, "noise.") if "noise.logs" in tensors else None,
         )
 
     def converted(self, convert: Callable[[Tensor], Tensor]) -> "Learned":

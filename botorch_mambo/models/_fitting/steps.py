@@ -148,4 +148,5 @@ def _variance_of_directions(task: Task, fitted: list[Hyperparameters], weights: 
 def _learned(task: Task, fitted: list[Hyperparameters], weights: Tensor) -> Learned:
     known_noise = task.unmerged.noise.mean() if task.known_noise else None
     one = weights.new_ones(())
-    return Learned(task.scaling, tuple(fitted), weights, one, None, known_noise, task.seed, 0, 0)
+    learned = Learned(task.scaling, tuple(fitted), weights, one, None, known_noise, task.seed, 0, 0)
+    return replace(learned, noise_surface=task.noise_surface)

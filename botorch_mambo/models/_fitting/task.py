@@ -11,6 +11,7 @@ from botorch_mambo import _random
 from botorch_mambo.models._duplicates import merge_duplicates, with_groups
 from botorch_mambo.models._fitting.learned import Learned
 from botorch_mambo.models._fitting.noise_rule import NoiseRule
+from botorch_mambo.models._noise.surface import NoiseSurface
 from botorch_mambo.models._options import ModelOptions
 from botorch_mambo.models._scaling import Data, Scaling
 from botorch_mambo.models._submodels.cells import Cells
@@ -34,6 +35,7 @@ class Task:
 
     `previous` is an earlier fit to go on from; rows past those it saw count as new.
     `kept` holds hyperparameters that were trained elsewhere, and are only to be weighed.
+    `noise_surface` was learned from repeated rows, and takes the place of a missing `Yvar`.
     """
 
     def __init__(
@@ -47,7 +49,11 @@ class Task:
         kernel_source: KernelSource | None = None,
         previous: Learned | None = None,
         kept: Learned | None = None,
+        noise_surface: NoiseSurface | None = None,
     ) -> None:
+        self.noise_surface = kept.noise_surface if kept else noise_surface
+        if Yvar is None and self.noise_surface is not None:
+            Yvar = self.noise_surface(X)
         self.options, self.seed, self.known_noise = options, seed, Yvar is not None
         self.noise_rule, self._kernel_source = noise_rule, kernel_source
         self.kept = kept
@@ -65,7 +71,8 @@ class Task:
         # Submodels on rows of their own are drawn afresh each time, as in the paper.
         warm = previous and previous.rows_seen and options.shares_rows
         same = previous and previous.has_given_kernel == options.has_given_kernel
-        self.previous = previous if warm and same else None
+        same_noise = previous and (previous.noise_surface is None) == (self.noise_surface is None)
+        self.previous = previous if warm and same and same_noise else None
         self.generator = _random.make_generator(seed, 1, self.fits)
         # Subsets that are not shared are drawn from the rows as given, as they are to predict.
         drawn_from = self.data if options.shares_rows else self.unmerged
@@ -85,6 +92,8 @@ class Task:
         if held is not None:
             held = torch.isin(self.unmerged.group, held).nonzero()[:, 0]
         module, noise = self._kernel_source(held)
+        if self.noise_surface is not None:  # The kernel's constant noise would count twice.
+            noise = torch.zeros_like(noise)
         return GivenKernel.of(module, noise / self.scaling.y_std**2, self.scaling, self.data.X)
 
     def distinct_among(self, first_rows: int) -> int:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from operator import is_
 
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo.models._fitting.learned import Learned
+from botorch_mambo.models._noise.fit import fit_noise
+from botorch_mambo.models._noise.surface import NoiseSurface
 from botorch_mambo.models._options import ModelOptions
 from botorch_mambo.models._prediction.stack import MOST_STACKED_ROWS, Stack, Term
 from botorch_mambo.models._scaling import Data, Points
@@ -99,6 +102,20 @@ class Aggregate:
     @property
     def unconditioned(self) -> "Aggregate":
         return self if self._parent is None else self._parent[0].unconditioned
+
+    @cached_property
+    def noise_surface(self) -> NoiseSurface | None:
+        """The noise of a new value, or `None` if it is constant.
+
+        Known noise already weighs the rows, so its surface is fitted only when it is first needed.
+        """
+        if self._parent is not None:
+            return self.unconditioned.noise_surface
+        learned, noise = self.learned, self.data.noise
+        if learned.noise_surface is not None or learned.known_noise is None:
+            return learned.noise_surface
+        X = self.inputs(torch.arange(len(noise), device=noise.device))
+        return fit_noise(X, noise * learned.scaling.y_std**2, roles=learned.scaling.roles)
 
     def added_prior_mean(self) -> Tensor:
         if self._parent is None:
