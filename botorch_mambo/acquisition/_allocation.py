@@ -28,23 +28,36 @@ def allocate_ocba(
     """Share `budget` more replications so that the totals come nearest to the OCBA ratios.
 
     Args:
-        means: The sample mean at each point.
+        means: The sample mean at each point. Like the next two, it may be `n` or `n x 1` values.
         variances: The variance of one replication at each point. Where a point has fewer than
             two replications and this is zero or NaN, the others' pooled variance stands in.
-        counts: The replications already made at each point.
+        counts: The replications already made at each point, or one count for all.
         budget: The number of replications to share.
         maximize: Whether the best point has the highest mean.
 
     Returns:
         Non-negative integers that sum to `budget`: a tensor on the device of `means` if that is
-        a tensor, else an array.
+        a tensor, else an array. There are `n` of them, or `n x 1` if `counts` has that shape.
+
+    Raises:
+        ValueError: If the shapes do not agree, or a value is out of range.
+
+    Example:
+        >>> import torch
+        >>> from botorch_mambo import allocate_ocba
+        >>> means = torch.tensor([[0.0], [0.2], [3.0]])
+        >>> allocate_ocba(means, torch.ones_like(means), 4, 20)
+        tensor([10, 10,  0])
     """
-    values, spread, made = _checked(means, variances, counts)
+    given_counts = as_floats("counts", counts)
+    values, spread, made = _checked(means, variances, given_counts)
     check_count("budget", budget, 0)
     unknown = (made < 2) & ~(spread > 0)
     freedom = np.maximum(made[~unknown] - 1, 1)
     spread[unknown] = np.average(spread[~unknown], weights=freedom) if len(freedom) else 1.0
     extra = _fill_toward(_ocba_ratios(-values if maximize else values, spread), made, budget)
+    if given_counts.ndim == 2:
+        extra = extra[:, None]
     return torch.as_tensor(extra, device=means.device) if torch.is_tensor(means) else extra
 
 
@@ -65,11 +78,18 @@ def allocate_by_margin(margins: np.ndarray, counts: np.ndarray, budget: int) -> 
 ALLOCATIONS: dict[str, Allocation] = {"ocba": allocate_ocba, "equal": allocate_equally}
 
 
-def _checked(means: Any, variances: Any, counts: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    values = as_floats("means", means)
-    spread, made = as_floats("variances", variances), as_floats("counts", counts)
+def _flattened(column: np.ndarray) -> np.ndarray:
+    return column[:, 0] if column.shape[1:] == (1,) else column
+
+
+def _checked(
+    means: Any, variances: Any, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    values = _flattened(as_floats("means", means))
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
-        raise ValueError("`means` must be a 1-D sequence of finite numbers, one for each point.")
+        raise ValueError("`means` must be `n` or `n x 1` finite numbers, one for each point.")
+    spread = _flattened(as_floats("variances", variances))
+    made = _flattened(counts) if counts.ndim else np.full_like(values, counts)
     for name, array in (("variances", spread), ("counts", made)):
         if array.shape != values.shape:
             raise ValueError(f"`{name}` has shape {array.shape}; give it {values.shape}.")

@@ -1,7 +1,10 @@
 """The generation strategy, and the registrations that let Ax store it."""
 
 import torch
-from ax.adapter.registry import MBM_X_trans, Y_trans
+from ax.adapter.registry import Cont_X_trans, MBM_X_trans, Y_trans
+from ax.adapter.transforms.choice_encode import ChoiceToNumericChoice
+from ax.adapter.transforms.one_hot import OneHot
+from ax.adapter.transforms.task_encode import TaskChoiceToIntTaskChoice
 from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
 from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -13,6 +16,7 @@ from ax.storage.transform_registry import register_transform
 
 from botorch_mambo._arguments import check_choice, check_count, read_device
 from botorch_mambo.ax._acquisition import AroundBestAcquisition
+from botorch_mambo.ax._codes import ChoicesToCodes
 from botorch_mambo.ax._modules import model_arguments
 from botorch_mambo.ax._node import MamBONode
 from botorch_mambo.ax._pooling import PoolRepeatedArms
@@ -23,6 +27,7 @@ submodel_input_constructor.register(AggregatedEmbeddedGP)(model_arguments)
 register_model(AggregatedEmbeddedGP)
 register_acquisition(AroundBestAcquisition)
 register_transform(PoolRepeatedArms)
+register_transform(ChoicesToCodes)
 CORE_ENCODER_REGISTRY[MamBONode] = MamBONode.to_json
 CORE_DECODER_REGISTRY[MamBONode.__name__] = MamBONode
 
@@ -82,8 +87,14 @@ def mambo_generation_strategy(
         ),
     )
     *start, stock = strategy.nodes_by_name.values()
+    # Ax's Sobol generator fails on tasks that have names.
+    (sobol,) = start[-1].generator_specs
+    sobol.generator_kwargs["transforms"] = [TaskChoiceToIntTaskChoice, *Cont_X_trans]
     (spec,) = stock.generator_specs
-    spec.generator_kwargs["transforms"] = [PoolRepeatedArms, *MBM_X_trans, *Y_trans]
+    # The model takes a choice as one column of codes, and not as a column for each option.
+    kept = [each for each in MBM_X_trans if each is not OneHot]
+    on_inputs = [ChoicesToCodes if each is ChoiceToNumericChoice else each for each in kept]
+    spec.generator_kwargs["transforms"] = [PoolRepeatedArms, *on_inputs, *Y_trans]
     spec.generator_kwargs["acquisition_class"] = AroundBestAcquisition
     nodes = [*start, MamBONode(stock, preset, seed, device)]
     return GenerationStrategy(name=strategy.name, nodes=nodes)

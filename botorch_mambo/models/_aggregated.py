@@ -247,7 +247,9 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
         rules, aggregates = self._rules(), []
         for i, (place, column) in enumerate(zip(self._places, self._columns(), strict=True)):
             kernel, start = partial(trainer.kernel_at, place), starts[i] if starts else None
-            make_task = partial(Task, self._options_at(place), *column, seed, rules[i], kernel, start)
+            make_task = partial(
+                Task, self._options_at(place), *column, seed, rules[i], kernel, start
+            )
             with own_threads(column.X.device):
                 task = make_task()
                 is_free = column.Yvar is None and not is_customised(self.likelihood)
@@ -592,7 +594,7 @@ class AggregatedEmbeddedGP(PicklableModule, FantasizeMixin):
         self._notice_changes()
         model = copy.copy(self)
         shared = {name: child for name, child in self._modules.items() if name != PARAMETERS}
-        model._modules = copy.deepcopy(shared)
+        model._modules, model._frozen_names = copy.deepcopy(shared), self._frozen_parameters()
         model._remember()
         return model
 

@@ -53,6 +53,8 @@ class GivenMean(NamedTuple):
 
 
 Mean = str | BasisMean | GivenMean
+# Pickles from 0.2 hold cached points without `S`. They must open, and are then dropped.
+NOT_PICKLED: Any = None
 
 
 class Points(NamedTuple):
@@ -60,9 +62,9 @@ class Points(NamedTuple):
 
     X: Tensor
     U: Tensor
-    S: Tensor
     basis: Tensor
     prior_mean: Tensor
+    S: Tensor = NOT_PICKLED
 
 
 @dataclass(frozen=True)
@@ -117,12 +119,12 @@ class Scaling:
         U, S = self.split(X)
         zeros = U.new_zeros(U.shape[:-1])
         if isinstance(mean, GivenMean):
-            return Points(X, U, S, zeros.unsqueeze(-1), (mean.at(X) - self.y_mean) / self.y_std)
+            return Points(X, U, zeros.unsqueeze(-1), (mean.at(X) - self.y_mean) / self.y_std, S)
         if not isinstance(mean, BasisMean):
             basis = U.new_ones(*U.shape[:-1], 1)
             if mean == "linear":
                 basis = torch.cat([basis, U * (12 / U.shape[-1]) ** 0.5], -1)
-            return Points(X, U, S, basis, zeros)
+            return Points(X, U, basis, zeros, S)
         basis = mean.basis(X)
         if basis.shape[:-1] != X.shape[:-1]:
             raise ValueError(
@@ -132,7 +134,7 @@ class Scaling:
         prior_mean = zeros if mean.prior_mean is None else basis @ mean.prior_mean.to(X)
         if mean.prior_covariance is not None:
             basis = basis @ torch.linalg.cholesky(mean.prior_covariance.to(X))
-        return Points(X, U, S, basis, prior_mean)
+        return Points(X, U, basis, prior_mean, S)
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,7 @@ class Data:
     def of(
         cls, X: Tensor, Y: Tensor, Yvar: Tensor | None, scaling: Scaling, mean: Mean, keep_X: bool
     ) -> "Data":
-        _, U, S, basis, prior_mean = scaling.points(X, mean)
+        _, U, basis, prior_mean, S = scaling.points(X, mean)
         y = (Y - scaling.y_mean) / scaling.y_std - prior_mean
         noise = torch.zeros_like(y) if Yvar is None else Yvar / scaling.y_std / scaling.y_std
         group, count = torch.arange(len(y), device=y.device), torch.ones_like(y)

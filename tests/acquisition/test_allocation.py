@@ -70,3 +70,14 @@ rows = st.tuples(st.floats(-1e12, 1e12), st.floats(0, 1e12), st.integers(0, 10**
 def test_allocations_sum_to_the_budget(table, budget):
     extra = allocate_ocba(*zip(*table, strict=True), budget)
     assert extra.sum() == budget and extra.min() >= 0
+
+
+def test_columns_and_one_count_for_all_give_what_vectors_give():
+    means, variances = torch.tensor([1.0, 1.3, 2.0, 0.9]), torch.tensor([0.5, 1.0, 2.0, 0.1])
+    counts = torch.full((4,), 4)
+    expected = allocate_ocba(means, variances, counts, 20)
+    for count in (4, torch.tensor(4), counts):
+        assert torch.equal(allocate_ocba(means[:, None], variances[:, None], count, 20), expected)
+    assert torch.equal(allocate_ocba(means, variances, counts[:, None], 20), expected[:, None])
+    with pytest.raises(ValueError, match="means"):
+        allocate_ocba(means.view(2, 2), variances.view(2, 2), 4, 20)

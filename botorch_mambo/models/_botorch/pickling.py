@@ -20,7 +20,7 @@ PICKLE_VERSION = 2  # It adds the roles of the columns, and which parameters are
 _OWN = {
     *("_observed", "_updates", "_noise_is_transformed", "_num_outputs", "_dim", "_options"),
     *("_seed", "_known", "_cache", "_objectives", "_load_state_dict_post_hooks"),
-    *("_seen_modules", "_seen_noise", "_shown_noise", "_seen_parameters"),
+    *("_seen_modules", "_seen_noise", "_shown_noise", "_seen_parameters", "_frozen_names"),
 }
 
 
@@ -83,17 +83,7 @@ class PicklableModule(TrainableModule):
         if state.get("noise_was_set"):
             self._take_noise()
         self._show_noise(keep_frozen=True)
-        self._freeze(state.get("frozen", []))
-
-    def _frozen_parameters(self) -> list[str]:
-        """The names of those of the submodels, which are not pickled but made again."""
-        parameters = self._modules.get(PARAMETERS)
-        named = [] if parameters is None else parameters.named_parameters()
-        return [name for name, parameter in named if not parameter.requires_grad]
-
-    def _freeze(self, names: list[str]) -> None:
-        for name in names:
-            self._submodel_parameters().get_parameter(name).requires_grad_(False)
+        self._frozen_names = tuple(state.get("frozen", ()))
 
 
 def _ordinary(value: Any) -> Any:

@@ -69,7 +69,7 @@ def output_moments(
 def noise_at(
     X: Tensor, surfaces: Sequence[NoiseSurface | None], constant: Tensor, batch_shape: Size
 ) -> Tensor:
-    """From the surface of each output and batch, or `... x 1 x outputs` values where it has none."""
+    """By the surface of each output and batch. Without one, by the `... x 1 x outputs` values."""
     if not any(surfaces):
         return constant
     parts = []
@@ -80,7 +80,9 @@ def noise_at(
         else:
             parts.append(surface(batch_slice(X, batch_shape, batch, 2)))
     alike, size = torch.broadcast_tensors(*parts), batch_shape.numel()
-    outputs = [_join_batches(alike[i : i + size], batch_shape, 1) for i in range(0, len(parts), size)]
+    outputs = [
+        _join_batches(alike[i : i + size], batch_shape, 1) for i in range(0, len(parts), size)
+    ]
     return torch.stack(outputs, -1)
 
 

@@ -38,6 +38,8 @@ class TrainableModule(AggregateModule):
     """
 
     _seen_parameters: Snapshot | None = None
+    # A copy or a pickle makes its parameters again, and then freezes these.
+    _frozen_names: tuple[str, ...] = ()
     _objectives: list[tuple[LogPosterior, float]] | None = None  # With each one's least nugget.
 
     def named_modules(self, *args: Any, **kwargs: Any) -> Iterator[tuple[str, Module]]:
@@ -49,7 +51,14 @@ class TrainableModule(AggregateModule):
             with outside_inference_mode():
                 self.add_module(PARAMETERS, SubmodelParameters().train(self.training))
                 self._remember()
+            for name, parameter in self._submodel_parameters().named_parameters():
+                parameter.requires_grad_(name not in self._frozen_names)
         return self._modules[PARAMETERS]
+
+    def _frozen_parameters(self) -> tuple[str, ...]:
+        if (parameters := self._modules.get(PARAMETERS)) is None:
+            return self._frozen_names
+        return tuple(name for name, each in parameters.named_parameters() if not each.requires_grad)
 
     def _inferred_noises(self, noise: Tensor) -> list[Tensor | None]:
         if self._observed.Yvar is not None:

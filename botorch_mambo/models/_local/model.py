@@ -1,21 +1,28 @@
 """The local GP as a BoTorch model, in the user's units."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions.errors import UnsupportedError
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from linear_operator.operators import DenseLinearOperator
 from torch import Size, Tensor
 
 from botorch_mambo._autograd import ordinary, outside_inference_mode
+from botorch_mambo._old_pickles import check_version
 from botorch_mambo._versioned import State, Versioned
 from botorch_mambo.models._botorch.posterior import normal
+from botorch_mambo.models._fitting.learned import like
 from botorch_mambo.models._local.gp import NUGGET, PRIORS, LocalGP, Rows
 from botorch_mambo.models._local.metric import Metric
 from botorch_mambo.models._local.warp import Warp
+
+FORMAT_VERSION = 1  # of the `state_dict`
+_GROUPS = ("_rows", "_shape", "_kernel", "_to_unit")  # Pickles have these keys.
 
 
 class UnitMap(NamedTuple):
@@ -31,6 +38,13 @@ class UnitMap(NamedTuple):
         return ((straight - self.origin) / self.widths)[..., self.kept]
 
 
+def _converted(groups: dict[str, State], convert: Callable[[Tensor], Tensor]) -> dict[str, State]:
+    return {
+        group: {name: None if each is None else convert(each) for name, each in tensors.items()}
+        for group, tensors in groups.items()
+    }
+
+
 class LocalModel(Versioned, Model):
     """The exact GP of a trust region. It is accurate inside the region, and vague far outside.
 
@@ -40,32 +54,90 @@ class LocalModel(Versioned, Model):
 
     def __init__(self, gp: LocalGP, warp: Warp, scale: float, to_unit: UnitMap) -> None:
         super().__init__()
-        self._gp, self._warp, self._scale, self._to_unit = gp, warp, scale, to_unit
-        self._dim = len(to_unit.origin)
-
-    @staticmethod
-    def _packed(attributes: State) -> State:
-        """The GP's factorisation is left out, and made again."""
-        gp = attributes.pop("_gp")
-        return attributes | {
+        self._warp, self._scale, self._dim = warp, scale, len(to_unit.origin)
+        self._tensors: dict[str, State] = {
             "_rows": gp.rows._asdict(),
             "_shape": {"lengths": gp.kernel.metric.lengths, "axes": gp.kernel.metric.axes},
             "_kernel": {"origin": gp.kernel.origin, **dict(zip(PRIORS, gp.variances, strict=True))},
-            "_to_unit": attributes["_to_unit"]._asdict(),
-            "_warp": asdict(attributes["_warp"]),
+            "_to_unit": to_unit._asdict(),
         }
+        self._cache: tuple[LocalGP, UnitMap] | None = gp, to_unit
+
+    @outside_inference_mode()
+    def _factorised(self) -> tuple[LocalGP, UnitMap]:
+        """Built again after the tensors have changed, and always in float64."""
+        if self._cache is None:
+            tensors = _converted(
+                self._tensors, lambda t: t.double() if t.is_floating_point() else t
+            )
+            rows, shape, kernel, to_unit = (tensors[group] for group in _GROUPS)
+            absent = kernel["origin"].new_zeros(())  # A later version may have added a term.
+            variances = torch.stack([kernel.get(name, absent) for name in PRIORS])
+            gp = LocalGP(Rows(**rows), Metric(**shape), kernel["origin"], variances)
+            self._cache = gp, UnitMap(**to_unit)
+        return self._cache
 
     @staticmethod
-    @outside_inference_mode()
-    def _unpacked(state: State) -> State:
-        def tensors(key: str) -> State:
-            return {name: t if t is None else ordinary(t) for name, t in state.pop(key).items()}
+    def _packed(attributes: State) -> State:
+        del attributes["_cache"]
+        tensors = attributes.pop("_tensors")
+        return attributes | tensors | {"_warp": asdict(attributes["_warp"])}
 
-        rows, shape, kernel, to_unit = map(tensors, ("_rows", "_shape", "_kernel", "_to_unit"))
-        absent = kernel["origin"].new_zeros(())  # a term that a later version added
-        variances = torch.stack([kernel.get(name, absent) for name in PRIORS])
-        gp = LocalGP(Rows(**rows), Metric(**shape), kernel["origin"], variances)
-        return state | {"_gp": gp, "_to_unit": UnitMap(**to_unit), "_warp": Warp(**state["_warp"])}
+    @staticmethod
+    def _unpacked(state: State) -> State:
+        tensors = _converted({group: state.pop(group) for group in _GROUPS}, ordinary)
+        return state | {"_tensors": tensors, "_cache": None, "_warp": Warp(**state["_warp"])}
+
+    @outside_inference_mode()
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._tensors, self._cache = _converted(self._tensors, fn), None
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        origin = self._tensors["_kernel"]["origin"]
+        numbers = {"scale": self._scale, **asdict(self._warp)}
+        groups = {"_values": {name: origin.new_tensor(value) for name, value in numbers.items()}}
+        destination[prefix + "format_version"] = torch.tensor(FORMAT_VERSION, device=origin.device)
+        for group, tensors in (self._tensors | groups).items():
+            for name, tensor in tensors.items():
+                if tensor is not None:
+                    destination[f"{prefix}{group[1:]}.{name}"] = tensor.clone()
+
+    @outside_inference_mode()
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        """The state holds the rows too, so it replaces the whole model."""
+        own = {key[len(prefix) :]: t for key, t in state_dict.items() if key.startswith(prefix)}
+        if not own:  # Up to 0.3.0 the state was empty.
+            return
+        check_version("`state_dict`", int(own.get("format_version", 1)), FORMAT_VERSION)
+        if missing := sorted(self.state_dict().keys() - own.keys() - {"shape.axes"}):
+            raise ValueError(f"`state_dict` lacks {missing}; pass a local model's, and whole.")
+        if len(own["to_unit.origin"]) != self._dim:
+            raise ValueError("`state_dict` comes from a model with another number of inputs.")
+        convert = like(self._tensors["_kernel"]["origin"])
+        tensors = {
+            group: {name: own.get(f"{group[1:]}.{name}") for name in names}
+            for group, names in self._tensors.items()
+        }
+        self._tensors, self._cache = _converted(tensors, convert), None
+        self._warp = Warp(**{name: float(own[f"values.{name}"]) for name in asdict(self._warp)})
+        self._scale = float(own["values.scale"])
+
+    def load_state_dict(  # type: ignore[override]
+        self, state_dict: Mapping[str, Any], strict: bool = True, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Become the local model that gave `state_dict`, in this one's dtype and device."""
+        return torch.nn.Module.load_state_dict(self, state_dict, strict)
+
+    def condition_on_observations(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not supported, and neither is `fantasize`."""
+        raise UnsupportedError(
+            "The local model cannot fantasize or condition on new observations, since its output "
+            "scale depends on them. Give real values to `TrustRegion.update`, or use an "
+            "`AggregatedEmbeddedGP` for look-ahead acquisition functions."
+        )
+
+    fantasize = condition_on_observations
 
     @property
     def num_outputs(self) -> int:
@@ -101,8 +173,8 @@ class LocalModel(Versioned, Model):
             raise ValueError(f"`X` has shape {tuple(X.shape)}; give it {self._dim} columns.")
         if output_indices not in (None, [0]):
             raise ValueError(f"`output_indices` is {output_indices}; the model has one output.")
-        gp = self._gp
-        warped, covariance = gp.joint(self._to_unit(torch.atleast_2d(X).double()))
+        gp, to_unit = self._factorised()
+        warped, covariance = gp.joint(to_unit(torch.atleast_2d(X).double()))
         if observation_noise is True:
             noise = gp.variances[NUGGET] + gp.rows.known.median()
             covariance = covariance + torch.diag_embed(noise.expand(warped.shape[:-1]))

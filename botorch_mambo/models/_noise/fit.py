@@ -23,7 +23,7 @@ _OPTIONS = ModelOptions.of(
 )
 # These are heuristic.
 _LEAST_POINTS, _MOST_POINTS = 4, 1000
-_CLEAR_EVIDENCE = 2.0  # in nats, over constant noise
+_CLEAR_EVIDENCE = 4.0  # in nats, over constant noise
 _HEAVY_TAILS = 3.0  # Constant noise that is not normal may scatter the logs this many times more.
 _ZERO_DEPTH = 10.0  # A variance of zero counts as up to this many logs below the least other one.
 _MARGIN = math.log(2)  # The log variance may go this far beyond its range over the rows.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_mambo.models._embeddings import Additive, Embedding
-from botorch_mambo.models._scaling import Data, Points
+from botorch_mambo.models._scaling import NOT_PICKLED, Data, Points
 from botorch_mambo.models._submodels.kernels import correlation, squared_distances
 from botorch_mambo.models._submodels.structure import Structure
 
@@ -23,7 +23,7 @@ class Embedded(NamedTuple):
 
     Z: Tensor
     basis: Tensor
-    S: Tensor
+    S: Tensor = NOT_PICKLED
 
 
 def relative_floor(dtype: torch.dtype) -> float:
