@@ -71,10 +71,11 @@ def _baseline(ledger: Ledger, config: Config) -> np.ndarray | None:
 def closing_steps(
     ledger: Ledger, config: Config, space: Space, view: View, calls: int, is_first: bool
 ) -> list[Step]:
-    """The calls that measure the answer. The first third goes to `x0`, if there is one."""
+    """The calls that measure the answer. The first third goes to `x0`, if that has a value."""
     baseline, share = _baseline(ledger, config), calls // 3
     is_due = not confirmations(ledger) and calls - share >= _LEAST_WITH_BASELINE and share >= 2
-    if baseline is None or not is_due or not space.agrees_with_pins(baseline):
+    has_value = baseline is not None and ledger.number(baseline) in view.points
+    if baseline is None or not (is_due and has_value and space.agrees_with_pins(baseline)):
         return measuring_steps(ledger, space, view, calls, is_first)
     steps = measuring_steps(ledger, space, view, calls - share, is_first)
     # The answer comes last, since `confirmed_place` knows it by that.

@@ -99,7 +99,7 @@ class AdditiveModel:
             prior, inverse, alpha = self._solve(by_input, by_shape, noise)
             # Each variance is scaled by what the data use of it, over what they are expected to.
             parts = prior * np.square(alpha @ F), prior * np.einsum("nk,nk->k", inverse @ F, F)
-            used, expected = (np.bincount(self._inputs, part, dim) for part in parts)
+            used, expected = np.array([np.bincount(self._inputs, p, dim) for p in parts], float)
             if update >= _UPDATES_BEFORE_PRUNING:  # An input must earn up to one more parameter.
                 expected = expected + expected / (expected + 1)
             by_input = by_input * ((used + 1e-12) / (expected + 1e-12)).clip(0.1, 10)

@@ -16,7 +16,7 @@ from botorch_mambo.loop._planning.closing import confirmations, confirmed_place
 from botorch_mambo.loop._planning.searcher import View
 from botorch_mambo.loop._results.noise import left_out_predictions, noise_near
 
-_AMPLE_FREEDOM = 40
+_AMPLE_FREEDOM, _AMPLE_CALLS = 40, 4
 _UNKNOWN = Noise(0, 0)
 
 
@@ -79,7 +79,7 @@ def objective_at(answer: Answer, ledger: Ledger, view: View) -> Estimate:
     if seen.dataset.noise_free[0] and not noise.variance:
         sem = 0.0
     elif not answer.is_fresh:
-        mean, sem = _leader(view, view.fit, len(values), noise)
+        mean, sem = _leader(view, view.fit, Estimate(mean, sem), len(values), noise)
     return Estimate(unit * mean, unit * sem)
 
 
@@ -93,7 +93,7 @@ def _objective_noise(view: View, fit: LocalFit, answer: Answer, own: np.ndarray)
     return noise
 
 
-def _leader(view: View, fit: LocalFit, count: int, noise: Noise) -> Estimate:
+def _leader(view: View, fit: LocalFit, own: Estimate, count: int, noise: Noise) -> Estimate:
     """The model's estimate at the best point, with an error that allows for its selection."""
     mean, sem = view.ranking.means[0, 0], view.ranking.sems[0, 0]
     least = (noise.variance / (count + BORROWED_FREEDOM)) ** 0.5
@@ -101,7 +101,10 @@ def _leader(view: View, fit: LocalFit, count: int, noise: Noise) -> Estimate:
         dip = (left_out_predictions(fit)[fit.rows == view.ranking.rows[0]] - mean).max(initial=0)
         doubt = max(0, 1 - view.seen.dataset.noises[0].freedom / _AMPLE_FREEDOM)
         least = max(least, doubt * dip / 2)
-    return Estimate(float(mean), float(SELECTION * max(sem, least)))
+    sem = SELECTION * max(sem, least)
+    if count >= _AMPLE_CALLS:  # Noise elsewhere can blur the model, but not the point's own calls.
+        sem = min(sem, np.hypot(SELECTION * own.sem, own.mean - mean))
+    return Estimate(float(mean), float(sem))
 
 
 def metrics_at(

@@ -51,7 +51,8 @@ def result_attributes(state: State) -> State:
     box, recipe = box_from(state["_box"]), state.pop("_recipe")
     state = {"_baseline": None, "_reach": None} | state
     if "measured" not in state:  # Version 0.3 did not say.
-        state["measured"] = closing_calls_at(state["history"], state["x"]) >= 2 or state["sem"] == 0
+        fresh = closing_calls_at(state["history"], state["x"])
+        state["measured"] = bool(fresh >= 2 or state["sem"] == 0)
     data = recipe["X"], recipe["means"], recipe["noise"]
     make_local_model = partial(local_model_about, state["x"], box, *data, state["direction"])
     return state | {

@@ -167,9 +167,9 @@ class Result(Versioned):
             >>> result.improvement_over(), result.improvement_over([3])
             ((2.0, 0.0), (3.0, 0.0))
         """
-        if x is None and self._baseline is None:
-            raise ValueError("This result has no `x0`; pass `x`, the point to compare with.")
         other, *more = [self._baseline] if x is None else read_points("x", x, self._box)
+        if other is None:
+            raise ValueError("This result has no `x0`; pass `x`, the point to compare with.")
         if more:
             raise ValueError(f"`x` has {1 + len(more)} points; pass one.")
         if np.array_equal(other, self._point):
