@@ -1,4 +1,4 @@
-"""How often `mean ± 2 sem` covers the true mean at the answer, for each kind of noise.
+"""How often `mean ± 2 sem` covers the true mean at the answer, and how wide it is.
 
 A run is 32 calls on a bowl in two inputs, with the loop told of that budget or not.
 """
@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.harness import run_cases
 from botorch_mambo import MamBO
 
-RUNS, CALLS = 100, 32
+BATCHES, RUNS, CALLS = 5, 20, 32
 
 
 class Kind(NamedTuple):
@@ -32,6 +32,8 @@ KINDS = {
     "rare-losses": _added(lambda h, rng: 0.02 * rng.normal() + (rng.random() < 0.1) - 0.1),
     "heavy-tailed": _added(lambda h, rng: 0.05 * rng.standard_t(2.5)),
     "varying": _added(lambda h, rng: (0.02 + 0.5 * h) * rng.normal()),
+    "noisy-far": _added(lambda h, rng: (0.01 if h < 0.1 else 0.15) * rng.normal()),
+    "noisy-near": _added(lambda h, rng: (0.03 if h < 0.05 else 0.003) * rng.normal()),
     "binary": Kind(lambda h: 0.15 + 0.8 * h, lambda h, rng: float(rng.random() < 0.15 + 0.8 * h)),
     "counts": Kind(lambda h: 1 + 20 * h, lambda h, rng: float(rng.poisson(1 + 20 * h))),
     "magnitudes": Kind(
@@ -42,8 +44,15 @@ KINDS = {
 }
 
 
-def small_run(name: str, budgeted: bool, seed: int) -> tuple[float, float]:
-    """The reported mean's error in sems, and the bowl's height at the answer."""
+class Outcome(NamedTuple):
+    """`error` is in sems, and `width` is the sem over the standard error of four calls there."""
+
+    error: float
+    width: float
+    height: float
+
+
+def outcome_of(name: str, budgeted: bool, seed: int) -> Outcome:
     kind, rng = KINDS[name], np.random.default_rng(seed)
     lowest, glitch = rng.uniform(0.3, 0.7, 2), rng.integers(24) if name == "glitch" else -1
     loop, calls = MamBO([(0, 1)] * 2, seed=seed, budget=CALLS if budgeted else None), 0
@@ -57,18 +66,30 @@ def small_run(name: str, budgeted: bool, seed: int) -> tuple[float, float]:
                 loop.tell(request, kind.draw(height(request.x), rng) - 20 * (calls == glitch))
                 calls += 1
     result = loop.result()
-    error = result.mean - kind.mean(height(result.x))
-    return error / max(result.sem, 1e-300), height(result.x)
+    reached = height(result.x)
+    error = (result.mean - kind.mean(reached)) / max(result.sem, 1e-300)
+    deviation = np.nanstd([kind.draw(reached, rng) for _ in range(2000)])
+    return Outcome(error, float(result.sem / (deviation / 2)), reached)
 
 
-def measure(name: str, budgeted: bool, device: str) -> dict:
-    errors, heights = zip(*(small_run(name, budgeted, seed) for seed in range(RUNS)), strict=True)
-    covered = sum(abs(error) <= 2 for error in errors)
-    return {"runs": RUNS, "covered": int(covered), "regret": round(median(heights), 5)}
+def small_run(name: str, budgeted: bool, seed: int) -> tuple[float, float]:
+    """The reported mean's error in sems, and the bowl's height at the answer."""
+    error, _, height = outcome_of(name, budgeted, seed)
+    return error, height
+
+
+def measure(name: str, budgeted: bool, batch: int, device: str) -> dict:
+    outcomes = [outcome_of(name, budgeted, batch * RUNS + i) for i in range(RUNS)]
+    return {
+        "covered": int(sum(abs(each.error) <= 2 for each in outcomes)),
+        "widths": [round(each.width, 2) for each in outcomes],
+        "regret": round(median(each.height for each in outcomes), 5),
+    }
 
 
 CASES = {
-    f"{name}-{'budget' if budgeted else 'open'}": partial(measure, name, budgeted)
+    f"{batch}-{name}-{'budget' if budgeted else 'open'}": partial(measure, name, budgeted, batch)
+    for batch in range(BATCHES)
     for name in KINDS
     for budgeted in (True, False)
 }
