@@ -5,6 +5,7 @@ exports, and this module for those that users get but never construct.
 """
 
 from botorch_mambo._old_pickles import LOOP_NAMES, keep_names
+from botorch_mambo._versioned import publish
 from botorch_mambo.acquisition import TrustRegion, allocate_ocba
 from botorch_mambo.loop import Choice, MamBO, ParetoResult, Request, Result, StorageError
 from botorch_mambo.loop._results.front import Front, FrontPoint
@@ -17,6 +18,6 @@ _HANDED_OUT = (Evaluation, FileBusy, Front, FrontPoint, History, LocalModel)
 
 for _module, _objects in (("botorch_mambo", _EXPORTED), (__name__, _HANDED_OUT)):
     for _each in _objects:
-        _each.__module__ = _module
+        publish(_each, _module)
 
 keep_names("botorch_mambo", LOOP_NAMES, {o.__name__: o for o in (*_EXPORTED, *_HANDED_OUT)})

@@ -177,13 +177,11 @@ def _read_options(name: str, cells: Any, box: Box, i: int) -> list[float]:
 
 def check_points(name: str, points: np.ndarray, box: Box, skipped: Any = False) -> None:
     """Refuse points that no model could use, apart from the `skipped` rows."""
-    faults = {
-        "NaN, infinity or nothing": ~np.isfinite(points),
-        "a value of zero or less for a log-scale input": (points <= 0) & box.log_scale,
-    }
-    for fault, wrong in faults.items():
-        wrong[skipped] = False
-        if wrong.any():
-            row, column = np.argwhere(wrong)[0]
-            shown = repr(box.names[column]) if box.is_named else column
-            raise ValueError(f"`{name}[{row}, {shown}]` holds {fault}; drop or correct the row.")
+    wrong = ~np.isfinite(points)
+    wrong[skipped] = False
+    if wrong.any():
+        row, column = np.argwhere(wrong)[0]
+        shown = repr(box.names[column]) if box.is_named else column
+        raise ValueError(
+            f"`{name}[{row}, {shown}]` holds NaN, infinity or nothing; drop or correct the row."
+        )

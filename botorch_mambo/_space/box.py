@@ -188,12 +188,17 @@ class Box:
         return (X - self._start) / np.where(self.free, self.width, np.inf)
 
     def is_unplaced(self, X: np.ndarray) -> np.ndarray:
-        """Where added data has an option that an ordered `Choice` lacks, so no place along it."""
-        return self.is_choice & self.gridded & (X < 0)
+        """Where added data has a value with no place along its input.
+
+        That is an option that an ordered `Choice` lacks, or zero or less on a log scale.
+        """
+        return (self.is_choice & self.gridded & (X < 0)) | (self.log_scale & (X <= 0))
 
     def _placed(self, X: np.ndarray) -> np.ndarray:
-        has_order = (self.is_choice & self.gridded).any()
-        return np.where(self.is_unplaced(X), self.high / 2, X) if has_order else X
+        """Such an option goes in the middle, and such a number just below the lower bound."""
+        if not (self.log_scale | (self.is_choice & self.gridded)).any():
+            return X
+        return np.where(self.is_unplaced(X), np.where(self.log_scale, self.low, self.high) / 2, X)
 
     def at(self, shares: np.ndarray) -> np.ndarray:
         """The points at these `shares`, not yet rounded."""

@@ -130,7 +130,7 @@ class Space:
         return inside
 
     def fits_cube(self, X: np.ndarray) -> np.ndarray:
-        """Which points the cube can show: not those off a fixed input, or off an ordered list."""
+        """Which points the cube can show: not those off a fixed input, nor unplaced ones."""
         box = self.box
         return (box.low == X)[..., ~box.free].all(-1) & ~box.is_unplaced(X).any(-1)
 

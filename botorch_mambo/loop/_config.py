@@ -44,6 +44,7 @@ class Config:
         initial_step: How far to look from the first start, for each column of the unit cube: a
             width of at most 1, or NaN where none was given. `None` without the option.
         settings: Those of the search. Only a benchmark changes them, and they are not stored.
+        checks_staleness: Whether a repeat is comparable with an old call, and so can refute it.
         design_size: The number of initial points, the `starts` among them.
         changeable: The options that may differ when a run is resumed, as they were given.
     """
@@ -71,6 +72,7 @@ class Config:
         initial_points: int | None = None,
         common_seeds: bool = False,
         settings: SearchSettings = DEFAULTS,
+        checks_staleness: bool = True,
         **changeable: Any,
     ) -> None:
         check_choice("direction", direction, SIGNS)
@@ -78,7 +80,7 @@ class Config:
         if seed is not None:
             check_count("seed", seed, 0)
         self.space, self.goal, self.direction, self.preset = space, goal, direction, PRESETS[preset]
-        self.settings = settings
+        self.settings, self.checks_staleness = settings, checks_staleness
         self.has_own_seed = seed is not None
         self.seed = secrets.randbits(32) if seed is None else int(seed)
         self.common_seeds = read_flag("common_seeds", common_seeds)

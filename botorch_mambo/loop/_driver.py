@@ -57,6 +57,9 @@ def optimise(
             "default, that fixes its random numbers."
         )
     pace = Pace(time_limit)
+    pool = None if executor is None else workers_of(executor, workers)
+    if pool is not None:
+        pool.start()
     run = OpenLoop(budget=budget, **loop_options).run
     if run.planner.ending.reason == FINISHED:
         run.planner.ending.reopen()
@@ -66,10 +69,10 @@ def optimise(
     timeout = None if call_timeout is None else float(call_timeout)
     runner = Runner(run, objective, args, caught, timeout, callback, pace, bar, most - spent)
     try:
-        if executor is None:
+        if pool is None:
             runner.run_here()
         else:
-            Dispatcher(runner, workers_of(executor, workers)).run()
+            Dispatcher(runner, pool).run()
         runner.require_a_value()
         run.close()
         return _conclude(run, runner.stop_reason or _planned_reason(run))

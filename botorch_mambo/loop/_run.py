@@ -57,7 +57,8 @@ class Run:
             self.planner.restore(state)
         # A script that resumes a file starts again from its top. One that unpickles a run goes on.
         self._unissued = [] if storage is None else list(self.ledger.open_slots)
-        self._repeats = Repeats(self.ledger, 0 if storage is None else len(self.ledger.recorded))
+        held = 0 if storage is None else len(self.ledger.recorded)
+        self._repeats = Repeats(self.ledger, self.goal, held)
         if storage is not None:
             storage.set_settings(self._settings)
             if state is not stored_state:
@@ -93,13 +94,15 @@ class Run:
 
     def add(self, X: Any, Y: Any) -> None:
         self.require_open()
-        ledger, known = self.ledger, len(self.ledger.points)
+        ledger, known, revision = self.ledger, len(self.ledger.points), self.ledger.revision
         X, Y = as_earlier_data(X, Y, self.goal)
         rows = self._repeats.new_among(read_data(X, Y, self.space.box, self.goal, known))
         for x, outcomes in rows:
             order = ledger.place(Order(ledger.number(x), len(outcomes), ADDED))
             for slot, outcome in enumerate(outcomes):
                 ledger.enter(order, slot, outcome)
+        if ledger.revision != revision:
+            self.planner.reread()
         if infeasible := infeasible_points(self.space, ledger, known):
             self._change_settings(infeasible=self._settings["infeasible"] + infeasible)
         self.save()

@@ -187,8 +187,6 @@ class Ledger:
         return call
 
     def record(self, call: Call) -> None:
-        if isinstance(call.outputs, float):
-            call = Call(*call[:2], {UNNAMED: (self.sign * call.outputs, call.record)})  # type: ignore
         slots = self.open_slots[call.order]
         if call.slot not in slots:
             raise KeyError(call)

@@ -9,7 +9,6 @@ from botorch_mambo._readers.objectives import SIGNS
 from botorch_mambo._readers.outcomes import Goal
 from botorch_mambo.acquisition._dataset import Dataset, Output, rows_of_calls, unit_of
 from botorch_mambo.acquisition._outliers import (
-    LARGEST,
     Glitch,
     ceiling_of,
     cleaned,
@@ -19,6 +18,9 @@ from botorch_mambo.acquisition._pareto.objectives import Objectives
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import ADDED, INITIAL, Ledger
 
+_EXTREME = 1e50
+_SCALING_CALLS = 8  # Later values leave a unit as it is.
+
 
 class Observations(NamedTuple):
     """
@@ -26,6 +28,7 @@ class Observations(NamedTuple):
         points: The ledger's number for each row of the dataset.
         values: Each call's objective in the dataset's unit, with any glitch mended.
         spread_out: Which calls were at points that the search did not choose.
+        limit_units: The unit in which the dataset has each limited metric and its limits.
         objectives: All of them, if there are several. The other fields then concern the first.
     """
 
@@ -34,6 +37,7 @@ class Observations(NamedTuple):
     values: np.ndarray
     glitch: Glitch | None
     spread_out: np.ndarray
+    limit_units: np.ndarray
     objectives: Objectives | None = None
 
     @property
@@ -62,14 +66,21 @@ def observe(ledger: Ledger, config: Config, calls: int) -> Observations:
         return output.doubting(doubtful), values, {"unit": unit, "ceiling": ceiling}, glitch
 
     output, values, scale, glitch = objective(table.value[:calls], table.sem[:calls])
-    limited = (each[:calls].clip(-LARGEST, LARGEST).T for each in ledger.metrics(goal.limited))
+    metrics = [each[:calls] for each in ledger.metrics(goal.limited)]
+    limit_units = np.array([extreme_unit(column) for column in metrics[0].T])
+    limited = (in_units(each, limit_units).T for each in metrics)
     others = [Output.of(rows, *pair) for pair in zip(*limited, strict=True)]
     limits = np.stack([goal.low, goal.high])
+    limits = np.where(np.isinf(limits) | (limit_units == 1), limits, in_units(limits, limit_units))
+    eligible = space.contains(X) & (output.counts > 0)
     if config.preset.is_adaptive:
         others = [each.capped(ends) for each, ends in zip(others, limits.T, strict=True)]
+        for each in others:  # A point must show that it meets a limit, if any point can.
+            measured = eligible & (each.counts > 0)
+            eligible = measured if measured.any() else eligible
     dataset = Dataset(
         space.to_unit(X).double(),
-        space.contains(X) & (output.counts > 0),
+        eligible,
         np.bincount(rows, failed),
         [output, *(each.doubting(doubtful) for each in others)],
         limits,
@@ -79,7 +90,7 @@ def observe(ledger: Ledger, config: Config, calls: int) -> Observations:
         settings=config.settings,
         **scale,
     )
-    seen = Observations(dataset, points, values, glitch, spread_out)
+    seen = Observations(dataset, points, values, glitch, spread_out, limit_units)
     if not goal.objectives:
         return seen
     all_values, sems = (each[:calls] for each in objective_columns(ledger, goal))
@@ -96,6 +107,14 @@ def observe(ledger: Ledger, config: Config, calls: int) -> Observations:
         np.nan_to_num(reference, nan=np.inf, posinf=np.inf),
     )
     return seen._replace(objectives=Objectives(datasets, *parts, doubtful))
+
+
+def extreme_unit(values: np.ndarray) -> float:
+    """A power of two that keeps the squares of tiny or huge values finite. For others it is 1."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    if not len(sizes) or (sizes.max() > 1 / _EXTREME and sizes.min() < _EXTREME):
+        return 1.0
+    return float(2.0 ** np.floor(np.log2(np.quantile(sizes[:_SCALING_CALLS], 0.5, method="lower"))))
 
 
 def signs_of(goal: Goal) -> np.ndarray:

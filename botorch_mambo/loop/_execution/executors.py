@@ -17,6 +17,8 @@ from typing import Any
 
 from botorch.exceptions.warnings import BotorchWarning
 
+from botorch_mambo.loop._execution.task import Task
+
 _POLL_SECONDS = 0.5
 _SILENCE_SECONDS = 120
 _NOTICE_SECONDS = 60
@@ -30,8 +32,14 @@ class Workers:
     def __init__(self, executor: Executor, count: int | None) -> None:
         self.executor, self._count = executor, count
 
+    def start(self) -> None:
+        """Start the workers. This must come before the run first uses its device."""
+
     def prepare(self) -> None:
         """Get ready for calls, before the first plan."""
+
+    def submit(self, task: Task) -> Future:
+        return self.executor.submit(task)
 
     def wanted(self) -> int:
         """How many calls should be in flight now."""
@@ -60,9 +68,10 @@ class Workers:
 class Processes(Workers):
     _ready: Future | None = None
 
-    def prepare(self) -> None:
-        # The pool forks at its first task. A child forked from a thread that has used OpenMP,
-        # as any fit does, deadlocks when it uses OpenMP itself; a new thread never has.
+    def start(self) -> None:
+        # The pool forks at its first task, and a child cannot use CUDA once its parent has.
+        # A child forked from a thread that has used OpenMP, as any fit does, deadlocks when it
+        # uses OpenMP itself. A new thread never has.
         with ThreadPoolExecutor(1) as fresh:
             self._ready = fresh.submit(self.executor.submit, int).result()
 
@@ -84,6 +93,10 @@ class Cluster(Workers):
     def prepare(self) -> None:
         threading.Thread(target=self._watch, daemon=True).start()
         self._first_answer.wait(5)
+
+    def submit(self, task: Task) -> Future:
+        """Dask turns a future into its data only if it is among the arguments of `submit`."""
+        return self.executor.submit(*task.split(_holds_future))
 
     def _watch(self) -> None:
         while not self._closed.is_set():
@@ -136,6 +149,17 @@ class Cluster(Workers):
 
     def close(self) -> None:
         self._closed.set()
+
+
+def _holds_future(value: Any) -> bool:
+    """Whether it is a Dask future, or a container in which Dask would find one."""
+    import distributed
+
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple | set):
+        return any(map(_holds_future, value))
+    return isinstance(value, distributed.Future)
 
 
 def workers_of(executor: Executor, count: int | None) -> Workers:

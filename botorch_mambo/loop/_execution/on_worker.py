@@ -38,13 +38,20 @@ def call(
     return returned, error, started, time.perf_counter() - clock
 
 
-def call_remotely(*task: object) -> bytes:
-    """The same, and whether the error ends the run, in a form that always arrives.
+def with_data(task: tuple, places: tuple, data: tuple) -> tuple:
+    """The arguments of `call`, with the `data` that an executor has fetched in their `places`."""
+    objective, arguments, *rest = task
+    fetched = dict(zip(places, data, strict=True))
+    return objective, tuple(fetched.get(i, each) for i, each in enumerate(arguments)), *rest
+
+
+def call_remotely(task: tuple, places: tuple, *data: object) -> bytes:
+    """What `call` gives, and whether the error ends the run, in a form that always arrives.
 
     A result that an executor cannot unpickle breaks a process pool, and Dask waits for it for ever.
     """
     try:
-        returned, error, started, seconds, is_fatal = *call(*task), False  # type: ignore[arg-type]
+        returned, error, started, seconds, is_fatal = *call(*with_data(task, places, data)), False
     except (Exception, SystemExit, asyncio.CancelledError) as uncaught:
         returned, error, started, seconds, is_fatal = None, uncaught, 0.0, 0.0, True
     packed = None if error is None else _packed_error(error)

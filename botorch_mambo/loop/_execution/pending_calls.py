@@ -51,7 +51,7 @@ class PendingCalls(Generic[Job]):
         return free
 
     def send(self, job: Job, attempt: int = 1) -> None:
-        future = self._workers.executor.submit(self._task_of(job))
+        future = self._workers.submit(self._task_of(job))
         self._calls[future] = _Pending(job, attempt)
         future.add_done_callback(lambda _: self.news.set())
 

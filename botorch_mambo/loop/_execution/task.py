@@ -60,15 +60,25 @@ class Task:
         timeout: float | None,
     ) -> None:
         self._arguments = objective, arguments, keywords, catch, timeout
+        self._places: tuple[int, ...] = ()
 
-    def __call__(self) -> tuple:
-        return on_worker.call(*self._arguments)
+    def split(self, is_remote: Callable[[Any], bool]) -> tuple[Any, ...]:
+        """A copy without the arguments that an executor must fetch, followed by those arguments."""
+        objective, arguments, *rest = self._arguments
+        places = tuple(i for i, each in enumerate(arguments) if is_remote(each))
+        kept = tuple(None if i in places else each for i, each in enumerate(arguments))
+        task = Task(objective, kept, *rest)  # type: ignore[arg-type]
+        task._places = places
+        return task, *(arguments[i] for i in places)
+
+    def __call__(self, *data: Any) -> tuple:
+        return on_worker.call(*on_worker.with_data(self._arguments, self._places, data))
 
     def __reduce__(self) -> tuple:
         # A pickle names a function by its module, and importing ours would load torch.
         scope = {"__name__": "mambo_call"}
         names = {"source": _source(), "scope": scope, "partial": partial}
-        return eval, (_UNPACK, names | {"arguments": self._arguments})
+        return eval, (_UNPACK, names | {"arguments": (self._arguments, self._places)})
 
     def __dask_tokenize__(self) -> str:
         # Dask runs tasks with equal tokens once, and gives them all that value.

@@ -178,4 +178,5 @@ class Problem(NamedTuple):
             replications=1,
             floor=0,
             settings=WITH_EARLY_STOPPING if self.stops_early else DEFAULTS,
+            checks_staleness=not self.stops_early,
         )

@@ -34,9 +34,10 @@ from botorch_mambo.loop._planning.distinct import without_repeats
 from botorch_mambo.loop._planning.ending import Ending
 from botorch_mambo.loop._planning.fallbacks import device_advice
 from botorch_mambo.loop._planning.searcher import Searcher, View
+from botorch_mambo.loop._planning.staleness import Staleness
 
 _RUN = "run."  # This prefix marks the entries of the state that hold whatever the model is.
-_ENDING = _RUN + "ending."
+_ENDING, _STALENESS = _RUN + "ending.", _RUN + "staleness."
 _OPENING_BATCH, _UNHURRIED_BATCH = 4, 8
 # A small grid is covered first if the budget allows, and a tiny one as far as it allows.
 _SMALL_GRID, _TINY_GRID = 64, 12
@@ -46,6 +47,7 @@ class Planner:
     def __init__(self, ledger: Ledger, config: Config) -> None:
         self.ledger, self.config, self.space = ledger, config, config.space
         self.searcher, self.ending = Searcher(ledger, config), Ending(ledger, config)
+        self.staleness = Staleness(ledger, config)
 
     @cached_property
     def _design(self) -> np.ndarray:
@@ -76,12 +78,20 @@ class Planner:
         )
 
     def state(self) -> dict[str, np.ndarray] | None:
-        ending = {_ENDING + key: each for key, each in self.ending.state().items()}
-        return (self.searcher.state() or {}) | ending or None
+        arrays = self.searcher.state() or {}
+        for prefix, part in ((_ENDING, self.ending), (_STALENESS, self.staleness)):
+            arrays |= {prefix + key: each for key, each in part.state().items()}
+        return arrays or None
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         self.ending.restore(entries_under(_ENDING, arrays))
+        self.staleness.restore(entries_under(_STALENESS, arrays))
         self.searcher.restore({k: each for k, each in arrays.items() if not k.startswith(_RUN)})
+
+    def reread(self) -> None:
+        """Go on from the same state, after a blank of an earlier call has been filled in."""
+        state, self.searcher = self.searcher.state(), Searcher(self.ledger, self.config)
+        self.searcher.restore(state or {})
 
     @outside_inference_mode()
     def plan(self, q: int, space: Space) -> tuple[list[Step], tuple[float, float]]:
@@ -93,6 +103,9 @@ class Planner:
         ledger, config = self.ledger, self.config
         if self.ending.reason is not None:
             return self._closing_plan(space)
+        if self.staleness.settle():
+            self.searcher = Searcher(ledger, config)
+        checks: list[Step] = []
         generator = _random.make_generator(config.seed, 2, len(ledger.orders))
         steps, best = self._opening_steps(q, space), (np.nan, np.nan)
         left, q = self.remaining - sum(step.replications for step in steps), q - len(steps)
@@ -100,7 +113,12 @@ class Planner:
             view = self.searcher.view(space)
             self.searcher.adopt(view)
             best = view.best
-            self.ending.update(view, may_converge=not steps and not self._has_untried_points(space))
+            is_searching = not steps and not self._has_untried_points(space)
+            if is_searching:
+                spare = left - sum(self.ending.reserved_calls(view)) - 1
+                checks = self.staleness.steps(view, space, spare)
+                left -= sum(step.replications for step in checks)
+            self.ending.update(view, is_searching and self.staleness.suspicion is None)
             if self.ending.reason is not None:
                 return self._closing_steps(view, space), best
             steps += self._guided_steps(view, space, q, left, generator)
@@ -110,7 +128,7 @@ class Planner:
             steps += _within(more, left)
         if config.deterministic or self._has_untried_points(space):
             steps = without_repeats(steps, ledger, space, config, generator)
-        return self._seeded(steps), best
+        return self._seeded(steps) + checks, best
 
     def _closing_plan(self, space: Space) -> tuple[list[Step], tuple[float, float]]:
         if not (self.remaining and self.ledger.has_values):
@@ -168,7 +186,9 @@ class Planner:
         issued = sum(order.stage == INITIAL for order in ledger.orders)
         added = len(np.unique(ledger.table.point[ledger.in_stages(ADDED)]))
         # A start that met other pins in its turn waits for an ask that allows it.
-        overdue = [x for x in config.starts[:issued] if x not in ledger]
+        # If the design's values have gone stale, all its points are due again.
+        earlier = self._design[: self.ending.design_size] if ledger.stale else config.starts
+        overdue = [x for x in earlier[:issued] if x not in ledger]
         steps = [
             Step(x, config.replications, INITIAL) for x in overdue if space.agrees_with_pins(x)
         ]

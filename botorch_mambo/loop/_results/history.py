@@ -38,8 +38,9 @@ class Evaluation(_Fields, Versioned):
         sem: The standard error that came with `value`; NaN if none did.
         metrics: The `(value, sem)` under each key, if the objective returns a dict.
         seed: Its seed; `None` for added data.
-        strategy: What proposed a point of the "search" stage, such as "region" or "global".
-            `None` in other stages, and in runs that version 0.3 or earlier stored.
+        strategy: What proposed a point of the "search" stage, such as "region" or "global", or
+            "check" for a call that tests whether older ones still hold. `None` for other calls,
+            and in runs that version 0.3 or earlier stored.
         started: When it began, in POSIX time. With ask and tell, when it was asked for.
         seconds: How long it took; with ask and tell, until it was told. Both are NaN if unknown.
         error: The type and message of the exception that made it fail; else `None`.
@@ -54,7 +55,7 @@ class Evaluation(_Fields, Versioned):
     seconds: float = np.nan
     error: str | None = None
     texts: Mapping[str, str] = {}
-    _is_partial = False
+    _is_partial = _is_stale = False
 
 
 def evaluation_of(call: Call, ledger: Ledger, box: Box, metric: str | None) -> Evaluation:
@@ -76,6 +77,11 @@ def evaluation_of(call: Call, ledger: Ledger, box: Box, metric: str | None) -> E
 def has_failed(evaluation: Evaluation) -> bool:
     """An added row in which an objective was not measured has no value, but did not fail."""
     return bool(np.isnan(evaluation.value)) and not evaluation._is_partial  # noqa: SLF001
+
+
+def is_stale(evaluation: Evaluation) -> bool:
+    """Whether fresh calls have contradicted it, so that the run no longer goes by it."""
+    return evaluation._is_stale  # noqa: SLF001
 
 
 def as_earlier_data(X: Any, Y: Any, goal: Goal) -> tuple[Any, Any]:
@@ -110,7 +116,9 @@ class History(list[Evaluation], Versioned):
 
     @classmethod
     def of(cls, ledger: Ledger, box: Box, metric: str | None) -> "History":
-        calls = (evaluation_of(call, ledger, box, metric) for call in ledger.recorded)
+        calls = [evaluation_of(call, ledger, box, metric) for call in ledger.recorded]
+        for position in ledger.stale:
+            calls[position]._is_stale = True  # noqa: SLF001
         return cls(calls, box.names if box.is_named else None)
 
     def to_frame(self) -> Any:
