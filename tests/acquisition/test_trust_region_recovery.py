@@ -11,15 +11,15 @@ from tests.acquisition.test_trust_region import box
 
 def test_a_proposal_that_is_never_evaluated_does_not_stop_the_learning():
     def regret(seed):
-        region, generator = TrustRegion(box(3), seed=seed), torch.Generator().manual_seed(seed)
+        region, generator = TrustRegion(box(6), seed=seed), torch.Generator().manual_seed(seed)
         X = region.propose(6)[:-1]
-        for _ in range(10):
+        for _ in range(14):
             region.update(X, -(X - 0.75).square().sum(1, keepdim=True))
-            shares = 0.25 + torch.rand(4, 3, dtype=torch.double, generator=generator) / 2
+            shares = 0.25 + torch.rand(4, 6, dtype=torch.double, generator=generator) / 2
             X = torch.lerp(*region.bounds, shares)
         return float((region.center - 0.75).square().sum())
 
-    assert np.median([regret(seed) for seed in range(3)]) < 0.01  # It starts at 0.19.
+    assert np.median([regret(seed) for seed in range(3)]) < 1e-3  # It starts at 0.375.
 
 
 @pytest.mark.parametrize("seed", range(3))
