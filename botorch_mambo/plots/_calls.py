@@ -7,6 +7,7 @@ import numpy as np
 from botorch_mambo.acquisition._pareto.hypervolume import hypervolume
 from botorch_mambo.loop import ParetoResult, Result
 from botorch_mambo.loop._results.evidence import are_same_point
+from botorch_mambo.loop._results.history import is_stale
 from botorch_mambo.loop._results.result import baseline_of, mean_at_baseline
 from botorch_mambo.plots._drawing import BASELINE, axes_for, cloud
 from botorch_mambo.plots._observed import ObservedMeans
@@ -98,7 +99,7 @@ def plot_replications(result: Result | ParetoResult, ax: Any = None) -> Any:
     Returns:
         The axes.
     """
-    valid = [e for e in result.history if np.isfinite(e.value)]
+    valid = [e for e in result.history if np.isfinite(e.value) and not is_stale(e)]
     _, first, point = np.unique([e.point for e in valid], return_index=True, return_inverse=True)
     counts = np.bincount(point)
     if isinstance(result, ParetoResult):

@@ -4,6 +4,7 @@ import numpy as np
 
 from botorch_mambo.loop import ParetoResult
 from botorch_mambo.loop._results.front import limits_of
+from botorch_mambo.loop._results.history import is_stale
 
 
 class ObservedMeans:
@@ -17,7 +18,7 @@ class ObservedMeans:
         names = [*result.objectives, *limits]
         rows = [[e.metrics.get(name, [np.nan])[0] for name in names] for e in result.history]
         self._values = np.array(rows, dtype=float)
-        self._values[[np.isnan(e.value) for e in result.history]] = np.nan
+        self._values[[np.isnan(e.value) or is_stale(e) for e in result.history]] = np.nan
         self._points = np.array([e.point for e in result.history])
         self._low, self._high = np.array([*limits.values()]).reshape(-1, 2).T
 

@@ -21,7 +21,7 @@ from botorch_mambo.acquisition._dataset import Output, rows_of_calls, unit_of
 from botorch_mambo.acquisition._outliers import ceiling_of, in_units
 from botorch_mambo.loop._data.ledger import ADDED, CONFIRMATION, INITIAL
 from botorch_mambo.loop._results.additive import AdditiveModel
-from botorch_mambo.loop._results.history import History, has_failed
+from botorch_mambo.loop._results.history import History, has_failed, is_stale
 
 
 class Evidence:
@@ -36,6 +36,7 @@ class Evidence:
 
     def __init__(self, history: History, box: Box, direction: str) -> None:
         calls = [call for call in history if has_failed(call) or not np.isnan(call.value)]
+        calls = [call for call in calls if not is_stale(call)]
         first, self.rows = rows_of_calls(np.array([call.point for call in calls]))
         self.box, self.X = box, _matrix([calls[i].x for i in first], box)
         values, sems = np.array([(call.value, call.sem) for call in calls]).T

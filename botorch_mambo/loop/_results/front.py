@@ -106,13 +106,10 @@ class ParetoResult(Versioned):
         )
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
-        """Write a report of the run as one page, which needs no network.
+        """Write the front, the progress and the failures as one page, as `Result.to_html` does.
 
         Args:
             path: The file to write or replace.
-
-        Raises:
-            ImportError: Without the `plot` extra.
         """
         require("botorch_mambo.plots._report", "plot").write_report(self, path)
 

@@ -12,6 +12,7 @@ from botorch_mambo.acquisition._outliers import in_units
 from botorch_mambo.acquisition._ranking import SELECTION, Ranking, probability_within
 from botorch_mambo.acquisition._region.fit import LocalFit
 from botorch_mambo.loop._data.ledger import Ledger
+from botorch_mambo.loop._data.observations import extreme_unit
 from botorch_mambo.loop._planning.closing import confirmations, confirmed_place
 from botorch_mambo.loop._planning.searcher import View
 from botorch_mambo.loop._results.noise import left_out_predictions, noise_near
@@ -114,6 +115,8 @@ def metrics_at(
     names, estimates = list(ledger.metric_names), {}
     values, sems = (columns[answer.calls].T for columns in ledger.metrics(names))
     for name, own, own_sems in zip(names, values, sems, strict=True):
+        unit = view.seen.limit_units[limited.index(name)] if name in limited else extreme_unit(own)
+        own, own_sems = own / unit, own_sems / unit
         estimate = sample_estimate(own, own_sems)
         if name in limited:
             i = limited.index(name)
@@ -125,7 +128,7 @@ def metrics_at(
         elif view.fit is not None and np.isnan(own_sems).all():
             estimate = estimate._replace(sem=estimate.sem * widening((~np.isnan(own)).sum() - 1))
         if not np.isnan(estimate.mean):
-            estimates[name] = estimate
+            estimates[name] = Estimate(float(unit * estimate.mean), float(unit * estimate.sem))
     return estimates
 
 

@@ -78,13 +78,14 @@ def _evaluated(planner: Planner, view: View, answer: Answer) -> Result:
 
 
 def _predicted(planner: Planner, view: View, pinned: Space, prediction: Prediction) -> Result:
-    unit, pairs = view.seen.dataset.unit, zip(prediction.means, prediction.sems, strict=True)
+    units = np.append(view.seen.dataset.unit, view.seen.limit_units)
+    pairs = zip(units * prediction.means, units * prediction.sems, strict=True)
     objective, *others = (Estimate(float(mean), float(sem)) for mean, sem in pairs)
     return _result(
         planner,
         view,
         pinned.from_unit(prediction.unit[None])[0],
-        Estimate(unit * objective.mean, unit * objective.sem),
+        objective,
         dict(zip(planner.config.goal.limited, others, strict=True)),
         Neighbourhood.of_fit(prediction.fit, prediction.unit),
         failure_rate=np.nan,
@@ -108,7 +109,7 @@ def _result(
     metrics = {} if goal.metric is None else {goal.metric: (mean, sem)}
     metrics |= {name: (each.mean, each.sem) for name, each in others.items()}
     limited = np.reshape([metrics.get(name, (np.nan, np.nan)) for name in goal.limited], (-1, 2))
-    starts = planner.config.starts
+    limited, starts = limited / view.seen.limit_units[:, None], planner.config.starts
     return Result(
         box.for_user(x),
         mean,

@@ -11,7 +11,7 @@ from botorch.exceptions import BotorchWarning, InputDataError
 from botorch_mambo.loop import ParetoResult, Result
 from botorch_mambo.loop._data.ledger import ADDED, INITIAL
 from botorch_mambo.loop._planning.fallbacks import NUMERICAL_FAILURES
-from botorch_mambo.loop._results.history import History, tally
+from botorch_mambo.loop._results.history import History, is_stale, tally
 from botorch_mambo.loop._results.result import baseline_of, mean_at_baseline
 from botorch_mambo.loop._results.tallies import failure_causes, period_of, starts_and_ends
 from botorch_mambo.plots._calls import draw_progress, plot_progress
@@ -46,6 +46,9 @@ def contents_of(result: Result | ParetoResult) -> dict[str, Any]:
     contents = _of_front(result) if isinstance(result, ParetoResult) else _of_optimum(result)
     contents["sections"].insert(1, _progress(result))
     contents["sections"].append(_failures(result.history))
+    if stale := sum(map(is_stale, result.history)):
+        caution = f"Fresh calls contradicted {stale:,} older ones, which the answer leaves out."
+        contents["cautions"].append(caution)
     lines = [tally(result.history, result.stop_reason), period_of(result.history)]
     return contents | {"summary": ". ".join(filter(None, lines)) + "."}
 
