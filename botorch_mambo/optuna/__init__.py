@@ -1,6 +1,7 @@
 """MamBO in Optuna."""
 
 from botorch_mambo._extras import require
+from botorch_mambo._versioned import publish
 
 require("optuna", "optuna")
 
@@ -8,4 +9,4 @@ from botorch_mambo.optuna._sampler import MamBOSampler  # noqa: E402
 
 __all__ = ["MamBOSampler"]
 
-MamBOSampler.__module__ = __name__  # A pickle names a class by its `__module__`.
+publish(MamBOSampler, __name__)

@@ -38,7 +38,10 @@ class FidelityModel:
         self._scores = ndtri((counts.cumsum() - counts / 2) / len(values))
         X = self._rows(np.array([each.x for each in reports]), [each.step for each in reports])
         Y = space.tensor(np.interp(values, self._levels, self._scores)[:, None])
-        self._model = AggregatedEmbeddedGP(X, Y, data_fidelities=[space.unit_dim], seed=seed)
+        # One submodel is enough for a trend in the step, and it is much quicker to fit.
+        self._model = AggregatedEmbeddedGP(
+            X, Y, data_fidelities=[space.unit_dim], embedding="sparse", num_submodels=1, seed=seed
+        )
         try:
             with own_threads(X.device):
                 self._model.fit(progress=False)
