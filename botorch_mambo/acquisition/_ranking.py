@@ -101,6 +101,7 @@ def judge(fit: LocalFit, places: np.ndarray) -> Ranking:
     if len(places):
         judged, exact = np.searchsorted(rows, fit.rows[places]), dataset.noise_free
         modelled, modelled_sems = _estimates(fit, places)
+        modelled[:, [not output.counts.any() for output in outputs]] = np.nan  # never measured
         means[judged] = np.where(exact, means[judged], modelled)
         sems[judged] = np.where(exact, 0, modelled_sems)
     feasibility = probability_within(dataset.limits, means[:, 1:], SELECTION * sems[:, 1:])
@@ -122,7 +123,10 @@ def _noises(fit: LocalFit) -> np.ndarray:
     """From repeats, or without any from what the GPs leave unexplained."""
     dataset, noises = fit.dataset, []
     for gp, outputs, warps in fit.models:
-        unexplained = fit.typical(gp.noise)
+        # A limit's GP gives a huge `known` variance to the rows at which it was not measured.
+        counts = gp.noise.new_tensor(sum(dataset.outputs[i].counts[fit.rows] for i in outputs))
+        is_blank = (counts == 0) & bool(outputs[0])
+        unexplained = fit.typical(gp.noise.where(~is_blank, gp.noise - gp.rows.known))
         for i, warp in zip(outputs, warps, strict=True):
             variance, freedom = dataset.noises[i]
             known = freedom or dataset.noise_free[i]

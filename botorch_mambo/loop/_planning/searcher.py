@@ -114,7 +114,7 @@ class Searcher:
         ledger, dataset = self._ledger, seen.dataset
         if not dataset.limited or not (fresh := ledger.in_stages(CONFIRMATION)).any():
             return ranking
-        metrics, refuted = ledger.metrics(self._config.goal.limited)[0], []
+        metrics, refuted = ledger.metrics(self._config.goal.limited)[0] / seen.limit_units, []
         for row in np.unique(dataset.call_rows[fresh]):
             own = np.ma.masked_invalid(metrics[fresh & (dataset.call_rows == row)])
             sems = np.sqrt(ranking.noises[1:] / own.count(0).clip(1))
