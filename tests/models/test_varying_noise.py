@@ -46,15 +46,16 @@ def noise_at(model, T):
 
 @pytest.mark.parametrize("source", ["repeats", "train_Yvar"])
 def test_intervals_cover_new_values_where_it_is_quiet_and_where_it_is_noisy(source):
-    T = points(2000, 2, seed=5)
-    T = T[T[:, 0].argsort()]
-    model = AggregatedEmbeddedGP(
-        X, Y, deviation(X) ** 2 if source == "train_Yvar" else None, seed=0
-    )
-    posterior = model.fit().posterior(T, observation_noise=True)
-    errors = wave(T) + deviation(T) * normal(2000, 1, seed=1) - posterior.mean
-    fifths = (errors.abs() < 1.96 * posterior.variance.sqrt()).double().view(5, -1).mean(1)
-    assert fifths.min() > 0.88 and fifths.max() < 0.99
+    T, found = points(2000, 2, seed=5), []
+    T, Yvar = T[T[:, 0].argsort()], deviation(X) ** 2 if source == "train_Yvar" else None
+    for seed in range(5):
+        values = wave(X) + deviation(X) * normal(160, 1, seed=seed)
+        model = AggregatedEmbeddedGP(X, values, Yvar, seed=0, embedding="sparse").fit()
+        posterior = model.posterior(T, observation_noise=True)
+        errors = wave(T) + deviation(T) * normal(2000, 1, seed=9) - posterior.mean
+        found.append((errors.abs() < 1.96 * posterior.variance.sqrt()).double().view(5, -1).mean(1))
+    fifths = torch.stack(found).mean(0)
+    assert fifths.min() > 0.9 and fifths.max() < 0.98
 
 
 def test_repeats_weigh_the_rows_as_known_noise_would():

@@ -23,7 +23,7 @@ _OPTIONS = ModelOptions.of(
 )
 # These are heuristic.
 _LEAST_POINTS, _MOST_POINTS = 4, 1000
-_CLEAR_EVIDENCE = 4.0  # in nats, over constant noise
+_CLEAR_EVIDENCE, _EVIDENCE_PER_LOG_INPUT = 2.0, 1.5  # in nats, over constant noise
 _HEAVY_TAILS = 3.0  # Constant noise that is not normal may scatter the logs this many times more.
 _ZERO_DEPTH = 10.0  # A variance of zero counts as up to this many logs below the least other one.
 _MARGIN = math.log(2)  # The log variance may go this far beyond its range over the rows.
@@ -75,7 +75,9 @@ def fit_noise(
         fitted = [ColdFit(task).fit_afresh(i, task.all_rows) for i in range(task.m)]
     best = max(fitted, key=lambda each: each.evidence)
     constant = _log_likelihood_if_constant(task.blocks(task.all_rows), freedom is not None)
-    if not best.evidence > constant + _CLEAR_EVIDENCE:
+    # The more inputs there are, the likelier it is that some fit the variances by chance.
+    needed = _CLEAR_EVIDENCE + _EVIDENCE_PER_LOG_INPUT * math.log(X.shape[1])
+    if not best.evidence > constant + needed:
         return None
     log_noise = torch.zeros_like(logs) if log_noise is None else log_noise
     raw = NoiseSurface(task.scaling, best, X, logs, log_noise, X.new_zeros(2), X.new_zeros(()))
