@@ -15,6 +15,7 @@ Notation, throughout this package:
 """
 
 from botorch_mambo._old_pickles import MODEL_NAMES, keep_names
+from botorch_mambo._versioned import publish
 from botorch_mambo.models._aggregated import AggregatedEmbeddedGP
 from botorch_mambo.models._botorch.paths import register_paths
 from botorch_mambo.models._scaling import BasisMean
@@ -22,8 +23,8 @@ from botorch_mambo.models._scaling import BasisMean
 __all__ = ["AggregatedEmbeddedGP", "BasisMean"]
 
 register_paths()
-# A pickle names a class by its `__module__`.
-AggregatedEmbeddedGP.__module__ = BasisMean.__module__ = "botorch_mambo"
+publish(AggregatedEmbeddedGP, "botorch_mambo")
+publish(BasisMean, "botorch_mambo")
 keep_names(
     __name__, MODEL_NAMES, {"AggregatedEmbeddedGP": AggregatedEmbeddedGP, "BasisMean": BasisMean}
 )

@@ -54,11 +54,9 @@ class ModelView:
     def closed_form(self) -> Callable[[Tensor], Marginals] | None:
         """The posterior and its gradients at `b x d` points, in fewer operations than autograd's.
 
-        Only small models of the plain kinds have one. The paper's preset keeps autograd's
-        rounding, so that its runs repeat.
+        Only small models of the plain kinds have one, and not under the paper's preset.
         """
-        aggregate = self._aggregate
-        stack = None if aggregate.options.preset == "paper" else aggregate.stacked_with([])
+        stack = self._aggregate.own_stack()
         return None if stack is None else stack.marginals
 
     def fit_roughly(self, warm_start: AggregatedEmbeddedGP | None) -> None:

@@ -20,8 +20,7 @@ ALL_KINDS = {"embedding": EMBEDDINGS, "weighting": "uniform"}
 
 
 def by_autograd(model, T):
-    posterior = model.posterior((T := T.clone().requires_grad_())[:, None])
-    found = posterior.mean.flatten(), posterior.variance.flatten()
+    found = model._aggregates()[0].marginals(T := T.clone().requires_grad_())
     return [*found, *(torch.autograd.grad(each.sum(), T, retain_graph=True)[0] for each in found)]
 
 
@@ -29,6 +28,7 @@ def by_autograd(model, T):
     "options",
     [
         ALL_KINDS,
+        {"weighting": "uniform"},
         ALL_KINDS | {"kernel": "matern"},
         {"partition": "disjoint", "embedding": "gaussian", "weighting": "uniform"},
         {"embedding": "additive", "num_submodels": 2, "weighting": "uniform"},
@@ -45,6 +45,40 @@ def test_gradients_in_closed_form_are_autograds(options, monkeypatch):
         with torch.inference_mode():
             found = ModelView(each).closed_form()(T)
         assert_close(list(found), by_autograd(each, T), atol=1e-8, rtol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(3,), (4, 1), (2, 3, 2)])
+@pytest.mark.parametrize("d", [4, 26])
+def test_the_stacked_posterior_and_two_of_its_derivatives_are_autograds(shape, d, monkeypatch):
+    monkeypatch.setattr(stack, "CHUNK_ELEMENTS", 500)
+    model = AggregatedEmbeddedGP(*hill_data(20, d)[:2], None, None, seed=0, weighting="uniform")
+    model = model.condition_on_observations(points(2, d, seed=5), Y[:2])
+    (aggregate,), T = model._aggregates(), points(*shape, d).requires_grad_()
+    assert aggregate.own_stack() and aggregate.learned.hyperparameters[2].trend
+
+    def derivatives(mean, covariance):
+        loss = (
+            mean.flatten() @ points(mean.numel()) + (covariance * points(*covariance.shape)).sum()
+        )
+        (first,) = torch.autograd.grad(loss, T, retain_graph=True)
+        (again,) = torch.autograd.grad(loss, T, create_graph=True)
+        return loss, first, *torch.autograd.grad(again.square().sum(), T)
+
+    assert_close(derivatives(*moments(model, T)), derivatives(*aggregate.joint(T)))
+
+
+@pytest.mark.parametrize("shape", [(3,), (4, 1), (2, 3, 2)])
+def test_samples_from_the_dense_root_are_gpytorchs(shape):
+    model, T = AggregatedEmbeddedGP(X, 50 * Y, seed=0), points(*shape, 4).requires_grad_()
+    normal, base = model.posterior(T).distribution, points(5, 2, *shape) - 0.5
+    found = normal.rsample(torch.Size([5, 2]), base)
+    assert normal.dense_form
+    normal.dense_form = None
+    expected = normal.rsample(torch.Size([5, 2]), base)
+    slopes = [
+        torch.autograd.grad(each.square().sum(), T, retain_graph=True) for each in (found, expected)
+    ]
+    assert_close((found, slopes[0]), (expected, slopes[1]))
 
 
 @pytest.mark.parametrize("options", [{"mean": "linear"}, {"preset": "paper"}])

@@ -74,7 +74,11 @@ def test_the_loss_and_its_gradient_are_the_fast_fits(arguments):
         rows += blocks.y.numel()
     assert loss.item() == pytest.approx(sum(values) / rows + math.log(learned.scaling.y_std))
     own = model._submodels
-    by_thetas = [getattr(own, f"embedding_{i}").grad for i in range(task.m)]
+    by_thetas = [
+        getattr(own, f"{name}_{i}").grad
+        for i, each in enumerate(learned.hyperparameters)
+        for name in ("embedding", *each.parts)
+    ]
     found = [own.log_outputscale.grad, own.log_nugget.grad, torch.cat(by_thetas)]
     expected = [
         torch.cat([each[part] for each in gradients]) for part in ([0], [1], slice(2, None))

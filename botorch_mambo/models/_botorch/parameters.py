@@ -16,7 +16,6 @@ from botorch_mambo.models._fitting.learned import Learned
 from botorch_mambo.models._fitting.optimiser import LOG_VARIANCE_BOUNDS
 from botorch_mambo.models._submodels.given_kernel import GivenKernel
 from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
-from botorch_mambo.models._submodels.structure import STRUCTURE_BOUNDS
 
 
 class SubmodelParameters(gpytorch.Module):
@@ -26,7 +25,7 @@ class SubmodelParameters(gpytorch.Module):
         log_outputscale: `batch_shape x outputs x m`, on standardised targets.
         log_nugget: The same. Where the noise is inferred, it is relative to the likelihood's.
         embedding_0: The first submodel's `theta`, with that batch shape, and so on.
-        structure_0: Likewise the `theta` of its structure, if there are structured columns.
+        structure_0, trend_0: Likewise the `theta` of its structure and its trend, if it has them.
     """
 
     def show(
@@ -54,8 +53,8 @@ class SubmodelParameters(gpytorch.Module):
         for i, each in enumerate(columns[0].hyperparameters):
             if (name := f"embedding_{i}") in self._parameters:
                 self.register_constraint(name, Interval(*each.embedding.bounds(), transform=None))
-            if (name := f"structure_{i}") in self._parameters:
-                self.register_constraint(name, Interval(*STRUCTURE_BOUNDS, transform=None))
+            for name, part in each.parts.items():
+                self.register_constraint(f"{name}_{i}", Interval(*part.bounds, transform=None))
         self.to(nothing)
 
     def read(
@@ -73,10 +72,9 @@ class SubmodelParameters(gpytorch.Module):
                     *old.bounds()
                 )
                 each = replace(each, embedding=replace(old, theta=theta), variance=variances[i])
-            if (structure := each.structure) is not None:
-                theta = getattr(self, f"structure_{i}")[place][: len(structure.theta)]
-                structure = replace(structure, theta=theta.clamp(*STRUCTURE_BOUNDS))
-                each = replace(each, structure=structure)
+            for name, part in each.parts.items():
+                theta = getattr(self, f"{name}_{i}")[place][: len(part.theta)]
+                each = replace(each, **{name: replace(part, theta=theta.clamp(*part.bounds))})
             found.append(each)
         return found
 
@@ -105,8 +103,8 @@ def _vectors(learned: Learned, noise: Tensor | None) -> dict[str, Tensor]:
             if not isinstance(each, GivenKernel)
         },
         **{
-            f"structure_{i}": each.structure.theta
+            f"{name}_{i}": part.theta
             for i, each in enumerate(fitted)
-            if each.structure is not None
+            for name, part in each.parts.items()
         },
     }

@@ -18,9 +18,24 @@ from botorch_mambo.models._noise.surface import NoiseSurface
 from botorch_mambo.models._prediction.aggregate import Aggregate
 
 _MAX_DENSE_POINTS = 256
+_NO_SHAPE = Size()
 
 
 class _Normal(MultivariateNormal):
+    # If the covariance is a dense matrix times the square of a number, these are the two.
+    dense_form: tuple[Tensor, Tensor | float] | None = None
+
+    def rsample(self, sample_shape: Size = _NO_SHAPE, base_samples: Tensor | None = None) -> Tensor:
+        """GPyTorch's samples, without the lazy products that take most of its time."""
+        dense, shape = self.dense_form, self.loc.shape
+        if dense and base_samples is not None and base_samples.shape[-len(shape) :] == shape:
+            root, failed = torch.linalg.cholesky_ex(dense[0])
+            if not failed.any():
+                columns = base_samples.reshape(-1, *shape).movedim(0, -1)
+                draws = ((dense[1] * root) @ columns).movedim(-1, 0)
+                return self.loc + draws.reshape(base_samples.shape)
+        return super().rsample(sample_shape, base_samples)
+
     @property
     def variance(self) -> Tensor:
         """GPyTorch's would raise the variances of tiny targets to an absolute floor."""
@@ -119,9 +134,11 @@ def stacked_normal(
     noise: Tensor | None,
     affine: tuple[Tensor, Tensor] | None,
 ) -> MultivariateNormal | None:
-    """`normal` of several outputs without batches, taken all at once where they allow it."""
-    if len(outputs) < 2 or X.shape[-2] > _MAX_DENSE_POINTS or not X.numel():
+    """`normal` of a model without batches, in fewer operations, if its aggregates allow it."""
+    if X.shape[-2] > _MAX_DENSE_POINTS or not X.numel():
         return None
+    if len(outputs) == 1:
+        return _single_normal(aggregates[outputs[0]], X, noise, affine)
     if (stack := aggregates[0].stacked_with(aggregates[1:])) is None:
         return None
     mean, covariance = stack.joint(X)
@@ -135,6 +152,19 @@ def stacked_normal(
         mean, covariance = torch.addcmul(shift, mean, scale), covariance * scale.square()[..., None]
     blocks = BlockDiagLinearOperator(DenseLinearOperator(covariance))
     return _MultitaskNormal(mean.mT, blocks, interleaved=False)
+
+
+def _single_normal(
+    aggregate: Aggregate, X: Tensor, noise: Tensor | None, affine: tuple[Tensor, Tensor] | None
+) -> MultivariateNormal | None:
+    if (stack := aggregate.own_stack()) is None:
+        return None
+    mean, covariance = stack.joint(X)
+    mean, covariance = mean.squeeze(-2), covariance.squeeze(-3)
+    found = normal([(mean, DenseLinearOperator(covariance))], noise, affine)
+    if noise is None:
+        found.dense_form = covariance, 1.0 if affine is None else affine[1]
+    return found
 
 
 def batch_normal(outputs: Sequence[MultivariateNormal]) -> MultivariateNormal:

@@ -10,7 +10,7 @@ from botorch_mambo.models._fitting.learned import Learned, like
 from botorch_mambo.models._roles import Roles
 
 # Formats 3 and 4 only add entries, and a state without them gives the results that it always gave.
-# Format 3 adds `inflation` and `least_noise`. Format 4 adds structured columns and varying noise.
+# Format 3 adds `inflation` and `least_noise`. Format 4 adds `trend`, `structure` and `noise`.
 FORMAT_VERSION = 4
 OWN_ENTRIES = ("states.", "format_version")
 

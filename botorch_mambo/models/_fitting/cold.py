@@ -18,6 +18,7 @@ from botorch_mambo.models._submodels.hyperparameters import (
     typical_variance,
 )
 from botorch_mambo.models._submodels.structure import Structure, without_offsets
+from botorch_mambo.models._submodels.trend import TREND_GROUPS, Trend
 
 HELD_OUT_ROWS = 20_000  # Errors far below the noise take this many rows to measure.
 FEW_ITERATIONS = 8
@@ -56,7 +57,10 @@ class ColdFit:
         structure = None
         if options.roles.structured:
             structure = Structure.start(options.roles, task.data.S)
-        return Hyperparameters(embedding, kernel, variance, nugget, structure=structure)
+        trend = Trend(sample.y.new_zeros(TREND_GROUPS)) if task.has_trend(i) else None
+        return Hyperparameters(
+            embedding, kernel, variance, nugget, structure=structure, trend=trend
+        )
 
     def improve(self, start: Hyperparameters, blocks: Data, iterations: int) -> Hyperparameters:
         if isinstance(start, GivenKernel):
@@ -87,13 +91,12 @@ class ColdFit:
     def second_pass(
         self, first: list[Hyperparameters], errors: HeldOut | None
     ) -> list[Hyperparameters]:
-        """Go on from the first pass, now with all rows."""
+        """Go on from the first pass, now with all rows. Those without weight are only scored."""
         task = self.task
         if errors is None:
             return first
-        efforts = [FEW_ITERATIONS] * task.m
-        if task.n > _ROUGH_ROWS:
-            efforts = (_ITERATIONS // 4 * (weigh(task, first, errors) > 0)).tolist()
+        iterations = FEW_ITERATIONS if task.n <= _ROUGH_ROWS else _ITERATIONS // 4
+        efforts = (iterations * (weigh(task, first, errors) > 0)).tolist()
         return [
             self.improve(each, task.blocks(task.sources(i)), efforts[i])
             for i, each in enumerate(first)

@@ -12,6 +12,7 @@ from botorch_mambo.models._scaling import Scaling
 from botorch_mambo.models._submodels.given_kernel import GIVEN, GivenKernel
 from botorch_mambo.models._submodels.hyperparameters import Hyperparameters
 from botorch_mambo.models._submodels.structure import Structure
+from botorch_mambo.models._submodels.trend import Trend
 
 _KERNELS = ("rbf", "matern", GIVEN)  # A `state_dict` refers to these by position: only append.
 _SCALING = ("centre", "width", "y_mean", "y_std")
@@ -55,6 +56,8 @@ def submodel_entries(hyperparameters: Hyperparameters) -> dict[str, Tensor]:
             entries[name] = variance.new_tensor(value)
     if (structure := hyperparameters.structure) is not None:
         entries |= {"structure.tasks": structure.tasks, "structure.theta": structure.theta}
+    if hyperparameters.trend is not None:
+        entries["trend"] = hyperparameters.trend.theta
     return entries
 
 
@@ -71,4 +74,5 @@ def read_submodel(entries: Mapping[str, Tensor], prefix: str, roles: Roles) -> H
         entries[prefix + "nugget"],
         **{name: float(entries.get(prefix + name, v)) for name, v in _NUMBERS.items()},
         structure=structure,
+        trend=Trend(entries[prefix + "trend"]) if prefix + "trend" in entries else None,
     )

@@ -15,6 +15,7 @@ from botorch_mambo.models._submodels.hyperparameters import Embedded, Hyperparam
 from botorch_mambo.models._submodels.kernels import correlation_and_slope
 from botorch_mambo.models._submodels.structure import Pairs, Structure
 from botorch_mambo.models._submodels.submodel import noisy_root
+from botorch_mambo.models._submodels.trend import MEDIANS, TREND_GROUPS, trend_kernels
 
 _CPU_BATCH = 2
 
@@ -37,13 +38,13 @@ class NegativeLogLikelihood(NamedTuple):
     by_variance: float
     by_noise: np.ndarray
     by_scales: np.ndarray
-    by_structure: np.ndarray
+    by_parts: np.ndarray
 
 
 class Likelihood:
     """Of `b x n` rows, summed over the `b` subsets. A CPU takes as many as its cache holds.
 
-    Only the kinds of `initial`'s embedding, kernel and structure are used, and not their values.
+    Only the kinds of `initial`'s embedding, kernel and parts are used, and not their values.
     """
 
     def __init__(self, initial: Hyperparameters, blocks: Data, inverse: type[Inverse]) -> None:
@@ -56,16 +57,16 @@ class Likelihood:
         ]
 
     def __call__(
-        self, variance: float, noise: np.ndarray, scales: np.ndarray, structure: np.ndarray
+        self, variance: float, noise: np.ndarray, scales: np.ndarray, parts: np.ndarray
     ) -> NegativeLogLikelihood | None:
         """`None` if a covariance cannot be factorised.
 
-        `noise` has a value for each row. `structure` is the structure's `theta`, or is empty.
+        `noise` has a value for each row. `parts` has the structure's `theta`, then the trend's.
         """
         if len(self._batches) == 1:
-            return self._batches[0](variance, noise, scales, structure)
+            return self._batches[0](variance, noise, scales, parts)
         pairs = zip(self._batches, np.split(noise, self._cuts), strict=True)
-        found = side_by_side(lambda pair: pair[0](variance, pair[1], scales, structure), pairs)
+        found = side_by_side(lambda pair: pair[0](variance, pair[1], scales, parts), pairs)
         if any(each is None for each in found):
             return None
         values, by_variance, by_noise, *by_vectors = zip(*found, strict=True)
@@ -89,9 +90,11 @@ class _Batch:
         self._features, self._y = embedding.features(blocks.U), blocks.y.detach().unsqueeze(-1)
         self._fixed = blocks.basis @ blocks.basis.mT
         sizes = [blocks.y.numel(), len(embedding.scales(embedding.values))]
-        sizes.append(0 if structure is None else len(structure.theta))
+        self._structured = 0 if structure is None else len(structure.theta)
+        self._trend_terms = None if initial.trend is None else trend_kernels(blocks.U).flatten(1)
+        sizes += [self._structured, 0 if initial.trend is None else TREND_GROUPS]
         self._given = blocks.y.new_empty(sum(sizes))
-        noise, self._scales, self._theta = self._given.split(sizes)
+        noise, self._scales, self._theta, self._trend_variances = self._given.split(sizes)
         self._noise = noise.view_as(blocks.y)
         # One matrix is in turn the covariance, its inverse and the loss's derivative.
         self._matrix = torch.empty_like(self._fixed)
@@ -101,9 +104,12 @@ class _Batch:
         )
 
     def __call__(
-        self, variance: float, noise: np.ndarray, scales: np.ndarray, structure: np.ndarray
+        self, variance: float, noise: np.ndarray, scales: np.ndarray, parts: np.ndarray
     ) -> NegativeLogLikelihood | None:
-        self._given.copy_(torch.from_numpy(np.concatenate([noise, scales, structure])))
+        of_trend = parts[self._structured :]
+        trend = np.exp(of_trend) * MEDIANS[: len(of_trend)]
+        given = np.concatenate([noise, scales, parts[: self._structured], trend])
+        self._given.copy_(torch.from_numpy(given))
         Z = self._embedding.embed(self._features, self._scales)
         norms = Z.square().sum(-1, keepdim=True)
         squared = torch.add(norms, norms.mT).baddbmm_(Z, Z.mT, alpha=-2)
@@ -115,27 +121,31 @@ class _Batch:
             ordinary, factor, added = R, terms[0].detach(), terms[1].detach()
             R, slope = R * factor, slope * factor
             W = torch.add(self._fixed + added, R, alpha=variance, out=self._matrix)
+        if self._trend_terms is not None:
+            W.view(-1).addmv_(self._trend_terms.T, self._trend_variances)
         self._diagonal.add_(self._noise)
         totals = self._invert()
         alpha = W.bmm(self._y)
         W.addcmul_(alpha, alpha.mT, value=-1)  # twice the derivative in the covariance
         by_noise, by_variance = self._diagonal.clone().view(-1), W.view(-1).dot(R.view(-1))
-        by_structure = self._theta  # It is empty, unless there is a structure.
+        by_parts: list[Tensor] = []
         if self._structure is not None:
-            (by_structure,) = torch.autograd.grad(terms, theta, (variance * ordinary * W, W))
+            by_parts += torch.autograd.grad(terms, theta, (variance * ordinary * W, W))
+        if self._trend_terms is not None:
+            by_parts.append(self._trend_terms.mv(W.view(-1)).mul_(self._trend_variances))
         row_sums = W.mul_(slope).sum(-1, keepdim=True)
         by_Z = W.bmm(Z).addcmul_(row_sums, Z, value=-1)
         by_scales = self._embedding.slopes(self._features, by_Z)
-        parts = [totals, by_variance[None], by_noise, by_scales, by_structure]
-        found = torch.cat(parts).cpu().double().numpy()
+        results = [totals, by_variance[None], by_noise, by_scales, *by_parts]
+        found = torch.cat(results).cpu().double().numpy()
         half_log_determinant, norm, failed, twice_by_variance = found[:4]
         if failed or not np.isfinite(found).all():
             return None
         value = half_log_determinant + (norm**2 + len(noise) * math.log(2 * math.pi)) / 2
         first, last = 4 + len(noise), 4 + len(noise) + len(scales)
-        rows, inputs, structured = found[4:first], found[first:last], found[last:]
+        rows, inputs, in_parts = found[4:first], found[first:last], found[last:]
         return NegativeLogLikelihood(
-            value, twice_by_variance / 2, rows / 2, variance * inputs, structured / 2
+            value, twice_by_variance / 2, rows / 2, variance * inputs, in_parts / 2
         )
 
     @torch.enable_grad()

@@ -72,9 +72,10 @@ class LogPosterior:
         else:
             scales, penalty = _ScalesAndPenalty.apply(embedding.theta, embedding)
             Z = embedding.embed(embedding.features(blocks.U), scales)
-            total = log_likelihood(trained, blocks, Embedded(Z, blocks.basis, blocks.S)) - penalty
-        if (structure := trained.structure) is not None:
-            total = total - structure.theta.square() @ total.new_tensor(structure.precisions) / 2
+            points = Embedded(Z, trained.basis(blocks), blocks.S)
+            total = log_likelihood(trained, blocks, points) - penalty
+        for part in trained.parts.values():
+            total = total - part.theta.square() @ total.new_tensor(part.precisions) / 2
         centre, precision = prior_of_logs(embedding, rule)
         if not given:
             total = total - precision[0] / 2 * (trained.variance.log() - centre[0]).square()

@@ -19,7 +19,6 @@ from botorch_mambo.models._submodels.hyperparameters import (
     relative_floor,
     typical_variance,
 )
-from botorch_mambo.models._submodels.structure import STRUCTURE_BOUNDS
 
 LOG_VARIANCE_BOUNDS = (math.log(1e-3), math.log(300))
 _UNFACTORISABLE = 1e12
@@ -34,7 +33,7 @@ def prior_of_logs(embedding: Embedding, rule: NoiseRule) -> tuple[np.ndarray, np
 class Loss:
     """The negative log posterior of a vector of hyperparameters.
 
-    It holds the log variance, the log nugget, the embedding's `theta` and then the structure's.
+    It holds the log variance, the log nugget, and the `theta` of the embedding and of each part.
 
     Attributes:
         best: The lowest loss so far, with its vector and its log likelihood.
@@ -42,7 +41,7 @@ class Loss:
 
     def __init__(self, task: Task, initial: Hyperparameters, blocks: Data) -> None:
         self._task, self._embedding = task, initial.embedding
-        self._structure, self.embedding_end = initial.structure, 2 + len(initial.embedding.theta)
+        self._parts, self.embedding_end = initial.parts, 2 + len(initial.embedding.theta)
         inverse = inverse_for(blocks.y, task.options.preset)
         self._likelihood = Likelihood(initial, blocks, inverse)
         columns = [initial.variance, initial.nugget, blocks.noise, blocks.count]
@@ -51,17 +50,19 @@ class Loss:
         self._floor, self.has_nugget = relative_floor(blocks.y.dtype), bool(found[1] > 0)
         self._centre, self._precision = prior_of_logs(initial.embedding, task.noise_rule)
         self.start = np.concatenate([np.log(found[:2].clip(1e-8)), initial.embedding.values])
-        if initial.structure is not None:
-            self.start = np.concatenate([self.start, initial.structure.host_theta])
+        self.places: dict[str, slice] = {}
+        for name, part in self._parts.items():
+            self.places[name] = slice(len(self.start), len(self.start) + len(part.theta))
+            self.start = np.concatenate([self.start, part.host_theta])
         self.best = math.inf, self.start, -_UNFACTORISABLE
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         embedding, logs = self._embedding, vector[:2]
-        theta, structured = vector[2 : self.embedding_end], vector[self.embedding_end :]
+        theta, of_parts = vector[2 : self.embedding_end], vector[self.embedding_end :]
         variance, nugget = np.exp(logs) * (1, self.has_nugget)
         noise, floor = self.noise(nugget), (1 + variance) * self._floor
         scales, floored = embedding.scales(theta), noise < floor
-        nll = self._likelihood(variance, np.maximum(noise, floor), scales, structured)
+        nll = self._likelihood(variance, np.maximum(noise, floor), scales, of_parts)
         if nll is None:  # The line search steps back from here.
             return _UNFACTORISABLE, np.zeros_like(vector)
         by_nugget = nll.by_noise * ~floored / (self._counts if nugget <= self._task.scatter else 1)
@@ -71,14 +72,15 @@ class Loss:
         on_noise, by_noise_prior = self._noise_prior(nugget)
         by_logs += variance * by_variance, nugget * (by_nugget.sum() + by_noise_prior)
         loss = nll.value + on_logs + on_theta + on_noise
-        by_structure = nll.by_structure
-        if self._structure is not None:
-            on_structure, by_prior = self._structure.penalty(structured)
-            loss, by_structure = loss + on_structure, by_structure + by_prior
+        by_theta = by_theta + embedding.by_theta(theta, scales, nll.by_scales)
+        gradient = np.concatenate([by_logs, by_theta, nll.by_parts])
+        for name, place in self.places.items():
+            on_part, by_part = self._parts[name].penalty(vector[place])
+            loss += on_part
+            gradient[place] += by_part
         if loss < self.best[0]:
             self.best = loss, vector.copy(), -float(nll.value)
-        by_theta = by_theta + embedding.by_theta(theta, scales, nll.by_scales)
-        return loss, np.concatenate([by_logs, by_theta, by_structure])
+        return loss, gradient
 
     def noise(self, nugget: float) -> np.ndarray:
         """As `Hyperparameters.noise_of` has it for merged rows."""
@@ -103,7 +105,8 @@ def maximise_likelihood(
     loss = Loss(task, initial, blocks)
     limits = np.tile(initial.embedding.bounds(), (len(loss.start), 1))
     limits[:2] = LOG_VARIANCE_BOUNDS, task.log_nugget_bounds
-    limits[loss.embedding_end :] = STRUCTURE_BOUNDS
+    for name, part in initial.parts.items():
+        limits[loss.places[name]] = part.bounds
     # With bounds, L-BFGS-B's first step is the whole gradient; this keeps that step modest.
     shrink = 1 / (4 + blocks.y.numel() / 10)
 
@@ -124,7 +127,9 @@ def maximise_likelihood(
     return replace(
         initial,
         embedding=initial.embedding.with_theta(vector[2 : loss.embedding_end]),
-        structure=initial.structure and initial.structure.with_theta(vector[loss.embedding_end :]),
+        **{
+            name: part.with_theta(vector[loss.places[name]]) for name, part in initial.parts.items()
+        },
         variance=variance,
         nugget=nugget,
         scatter=task.scatter,

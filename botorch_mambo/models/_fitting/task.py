@@ -87,6 +87,12 @@ class Task:
     def is_given(self, i: int) -> bool:
         return i == 0 and self.options.has_given_kernel
 
+    def has_trend(self, i: int) -> bool:
+        """The default's dense submodel has one, until there are rows enough to do without."""
+        is_default = self.options.embeddings is None and bool(self.scaling.ordinary)
+        is_small = self.n <= WHOLE_ROWS and not self.is_pooled
+        return is_default and is_small and self.layout[i][0] == "dense"
+
     def given_kernel(self, held: Tensor | None = None) -> GivenKernel:
         assert self._kernel_source is not None
         if held is not None:

@@ -42,6 +42,7 @@ class WarmFit(ColdFit):
             or i >= len(earlier)
             or earlier[i].embedding.is_outgrown(task.n, task.d)
             or self._has_other_tasks(earlier[i])
+            or (earlier[i].trend is None) == task.has_trend(i)
             or (earlier[i].name == "uneven" and task.layout[i][0] != "uneven")
             or (task.learns_nugget and self._nuggets[i] == 0)
         ):

@@ -192,6 +192,10 @@ class Aggregate:
                 self._stacked = known = others, self._stack([self, *others])
         return known[1]
 
+    def own_stack(self) -> Stack | None:
+        """This output alone. The paper's preset keeps its rounding, so that its runs repeat."""
+        return None if self.options.preset == "paper" else self.stacked_with([])
+
     def _stack(self, outputs: Sequence["Aggregate"]) -> Stack | None:
         scalings = [each.learned.scaling for each in outputs]
         ranges = [torch.stack([each.centre, each.width]) for each in scalings]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from botorch_mambo.models._embeddings import Additive, Embedding
 from botorch_mambo.models._scaling import NOT_PICKLED, Data, Points
 from botorch_mambo.models._submodels.kernels import correlation, squared_distances
 from botorch_mambo.models._submodels.structure import Structure
+from botorch_mambo.models._submodels.trend import Trend
 
 INITIAL_NUGGET = 0.05
 # A posterior variance is the prior's less nearly as much. Where the noise is below this share of
@@ -49,6 +50,7 @@ class Hyperparameters:
     `inflation` is the factor that its covariance reaches far from all rows.
     `least_noise` bounds the noise in the covariance alone, so the mean still interpolates.
     `structure` is the kernel's part for categories, tasks and fidelities, if there are any.
+    `trend` adds basis functions of the submodel's own to those of the mean.
     """
 
     embedding: Embedding
@@ -61,9 +63,21 @@ class Hyperparameters:
     least_noise: float = 0.0
     log_likelihood: float = 0.0
     structure: Structure | None = None
+    trend: Trend | None = None
 
     def embed(self, points: Points | Data) -> Embedded:
-        return Embedded(self.embedding(points.U), points.basis, points.S)
+        return Embedded(self.embedding(points.U), self.basis(points), points.S)
+
+    def basis(self, points: Points | Data) -> Tensor:
+        if self.trend is None:
+            return points.basis
+        return torch.cat([points.basis, self.trend(points.U)], -1)
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        """By field, those of the optional parts of the prior that it has. Each has a `theta`."""
+        parts = {"structure": self.structure, "trend": self.trend}
+        return {name: part for name, part in parts.items() if part is not None}
 
     def prior_covariance(self, a: Embedded, b: Embedded, norms: Tensor | None = None) -> Tensor:
         """`norms` may hold the squared norms of `b.Z`'s rows."""
@@ -100,19 +114,18 @@ class Hyperparameters:
     @property
     def parameter_count(self) -> int:
         """Without the nugget."""
-        structured = 0 if self.structure is None else len(self.structure.theta)
-        return self.embedding.parameter_count + structured + 1
+        in_parts = sum(len(part.theta) for part in self.parts.values())
+        return self.embedding.parameter_count + in_parts + 1
 
     @property
-    def _structure_penalty(self) -> float:
-        structure = self.structure
-        return 0.0 if structure is None else structure.penalty(structure.host_theta)[0]
+    def _penalty_of_parts(self) -> float:
+        return sum(part.penalty(part.host_theta)[0] for part in self.parts.values())
 
     @property
     def evidence(self) -> float:
-        return self.log_likelihood - self.embedding.complexity() - 2 * self._structure_penalty
+        return self.log_likelihood - self.embedding.complexity() - 2 * self._penalty_of_parts
 
     @property
     def log_posterior(self) -> float:
-        penalty = self.embedding.penalty(self.embedding.values)[0] + self._structure_penalty
+        penalty = self.embedding.penalty(self.embedding.values)[0] + self._penalty_of_parts
         return self.log_likelihood - penalty

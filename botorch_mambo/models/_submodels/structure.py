@@ -13,7 +13,7 @@ squared difference. `F` lets the effect of the ordinary columns change with the 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -23,7 +23,6 @@ from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo.models._embeddings.base import normal_penalty
 from botorch_mambo.models._roles import Roles
 
-STRUCTURE_BOUNDS = (-10.0, 5.0)
 _MOST_RANK = 3
 _SAME_TASK = 1e-5  # An input transform may round a task's code differently in another dtype.
 # The priors are heuristic. These are the medians of Σa, Σb, Σu, v and κ.
@@ -82,6 +81,7 @@ class Structure:
         theta: The departures from the prior's centre, as `_sizes` lays them out.
     """
 
+    bounds: ClassVar[tuple[float, float]] = (-10.0, 5.0)
     roles: Roles
     tasks: Tensor
     theta: Tensor

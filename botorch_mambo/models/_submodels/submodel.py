@@ -165,17 +165,18 @@ class Submodel:
         )
         return new
 
-    def with_added_rows(self) -> tuple[Tensor, Tensor, Tensor]:
+    def with_added_rows(self) -> tuple[Embedded, Tensor, Tensor]:
         """The embedded rows, the Cholesky factor and the coefficients, as one unbatched GP's."""
         if self.added is None or self._added_factors is None:
-            return self.points.Z, self._root, self._alpha
+            return self.points, self._root, self._alpha
         added_factor, added_root, standardised = self._added_factors
         upper = torch.nn.functional.pad(self._root, (0, len(added_root)))
         root = torch.cat([upper, torch.cat([added_factor, added_root], 1)])
         whitened = torch.nn.functional.pad(standardised, (len(self.rows), 0))
         alpha = torch.linalg.solve_triangular(root, whitened, upper=False, left=False)[0]
         alpha[: len(self.rows)] += self._alpha
-        return torch.cat([self.points.Z, self.added.points.Z]), root, alpha
+        pairs = zip(self.points, self.added.points, strict=True)
+        return Embedded(*map(torch.cat, pairs)), root, alpha
 
     def leave_one_out(self, data: Data, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The residual and the variance of f at each of `rows`, as if that row were unseen."""
