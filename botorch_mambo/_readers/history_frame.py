@@ -4,6 +4,7 @@ Where two of its columns would share a name, one gains a `_`. Inputs come first,
 `BOOKKEEPING` columns, then the outputs and texts, and last the `RECORD` columns.
 """
 
+import warnings
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
@@ -11,6 +12,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
+from botorch.exceptions.warnings import BotorchWarning
 
 from botorch_mambo._readers.outcome_tables import read_calls
 from botorch_mambo._readers.outcomes import Goal, Outcome, Record
@@ -46,6 +48,8 @@ def read_history_frame(
 ) -> list[Outcome]:
     """A call for each row. `table` has the columns other than the `inputs`."""
     own = {field: unused_label(field, inputs) for field in BOOKKEEPING}
+    respelled = {find_column("X", table, label): label for label in own.values()}
+    table = {respelled.get(label, label): cells for label, cells in table.items()}
     labels = _changed_labels(table, inputs)
     labelled = _relabelled(goal, labels)
     columns = _record_columns(table, {wanted, *labelled.needed})
@@ -56,23 +60,24 @@ def read_history_frame(
         for each in read_calls("X", outputs, wanted, inputs, labelled)
     ]
     blanks = [None] * length_of(table)
-    stage, value = (find_column("X", table, own[field]) for field in ("stage", "value"))
+    stage, value = own["stage"], own["value"]
     texts = {
         names.get(label, str(label)): list(cells)
         for label, cells in outputs.items()
-        if label != stage and _holds_text(label, cells)
+        if label not in own.values() and _holds_text(label, cells)
     }
     starts, seconds, errors = (
         list(table.get(columns.get(field), blanks)) for field in ("started", "seconds", "error")
     )
     stages, values = list(table.get(stage, blanks)), list(table.get(value, blanks))
+    moments = _start_times(starts)
     calls = []
     for row, outcome in enumerate(outcomes):
         error = None if is_blank(errors[row]) else str(errors[row])
         returned = {
             name: str(cells[row]) for name, cells in texts.items() if not is_blank(cells[row])
         }
-        record = Record(_posix_time(starts[row]), _number(seconds[row]), error, returned)
+        record = Record(moments[row], _number(seconds[row]), error, returned)
         was_called = not is_blank(stages[row]) and plain_text(stages[row]) != "added"
         has_failed = error is not None or (was_called and is_blank(values[row]))
         is_partial = outcome.is_partial and not has_failed
@@ -132,6 +137,19 @@ def _number(cell: Any) -> float:
     with suppress(TypeError, ValueError):
         return float(cell)
     return np.nan
+
+
+def _start_times(cells: list[Any]) -> list[float]:
+    moments = list(map(_posix_time, cells))
+    given = (not (is_blank(cell) or str(cell) == "NaT") for cell in cells)
+    if (is_unread := np.isnan(moments) & np.fromiter(given, bool)).any():
+        warnings.warn(
+            f"`X` has the start time {cells[is_unread.argmax()]!r}, which is not in ISO format. "
+            "Such times are left out; to keep them, convert the column with `pd.to_datetime`.",
+            BotorchWarning,
+            stacklevel=2,
+        )
+    return moments
 
 
 def _posix_time(cell: Any) -> float:

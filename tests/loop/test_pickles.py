@@ -4,6 +4,7 @@ Each sample holds the pickles that one version made, and what that version read 
 """
 
 import copy
+import inspect
 import io
 import json
 import pickle
@@ -423,3 +424,11 @@ for path in sys.argv[1:]:
 def test_a_pickle_opens_before_the_package_is_imported():
     paths = [SAMPLES / f"{name}.zip" for name in ARCHIVES]
     assert python("-c", IN_A_NEW_PROCESS, *paths).splitlines() == ["True 7"] * len(paths)
+
+
+@pytest.mark.parametrize("kind", [MamBO, Choice, StorageError])
+def test_a_published_class_leads_to_its_source(kind):
+    """IPython follows `__wrapped__` like this, and so does `inspect` before Python 3.11.9."""
+    assert f"class {kind.__name__}(" in inspect.getsource(kind.__wrapped__)
+    assert not hasattr(type("Own", (kind,), {}), "__wrapped__")
+    assert "bounds" in inspect.signature(MamBO).parameters

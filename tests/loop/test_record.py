@@ -4,16 +4,22 @@ import io
 import logging
 import os
 import pickle
+import shutil
+import sqlite3
 import time
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from botorch.exceptions import BotorchWarning
 
 from botorch_mambo import MamBO, load_result
 from botorch_mambo._readers.history_frame import RECORD
-from tests.helpers import BOX, bowl, run
+from botorch_mambo.loop._results.history import has_failed, is_stale
+from tests.helpers import BOX, SAMPLES, bowl, run
+from tests.loop.test_resuming import DOSING
 
 MESSAGE = "licence <server> down; DROP TABLE calls"
 
@@ -76,6 +82,14 @@ def test_the_frame_shows_the_record_and_is_read_back_with_it(stored):
         np.testing.assert_allclose(*times, rtol=0, atol=1e-5)
 
 
+def test_a_frame_that_a_spreadsheet_has_restyled_gains_no_metrics(stored):
+    frame = stored[0].history.to_frame().assign(started="01/02/2026").rename(columns=str.upper)
+    with pytest.warns(BotorchWarning, match="'01/02/2026'.*ISO"):
+        again = MamBO(BOX, metric="cost", data=frame).result().history
+    assert {name for e in again for name in e.metrics} == {"cost"}
+    assert [e.error for e in again] == [e.error for e in stored[0].history]
+
+
 @pytest.mark.parametrize("name", RECORD)
 def test_an_input_or_a_metric_keeps_its_column(name):
     loop = MamBO({name: (0, 1)})
@@ -129,3 +143,52 @@ def test_any_caught_error_is_stored_and_logged(error, text, path, caplog):
         run(objective, budget=4, x0=[0.1] * 3, deterministic=True, catch=Exception, storage=path)
     assert [e.error for e in load_result(path).history] == [text, None, None, None]
     assert caplog.messages == [f"A call of request 0 failed: {text}"]
+
+
+SAMPLE = {"bounds": dict.fromkeys("ab", (0, 1)), "metric": "cost", "limits": {"wait": (None, 0.6)}}
+
+
+def changing(p, seed):
+    """The system behind the sample of format 4. Its added rows came from another."""
+    if p["b"] > 0.85:
+        raise OSError(MESSAGE)
+    cost = 0.2 + (p["a"] - 0.6) ** 2 + (p["b"] - 0.6) ** 2
+    noise = np.random.default_rng(seed).normal(0, 0.01)
+    return {"cost": cost + noise, "wait": p["a"] / 2, "folder": f"runs/{seed}"}
+
+
+def test_format_4_sample_opens_whole_and_goes_on(path):
+    shutil.copy(SAMPLES / "run_v4.db", path)
+    stored = load_result(path)
+    added, made = stored.history[:13], stored.history[13:]
+    assert stored.stop_reason == "converged" and stored.mean == pytest.approx(0.2, abs=0.05)
+    assert all(map(is_stale, added[:12])) and not any(map(has_failed, added))
+    assert np.isnan(added[12].value) and added[12].metrics["wait"][0] == 0.45
+    assert {e.error for e in made} == {None, f"OSError: {MESSAGE}"}
+    for call in made:
+        assert call.started > 1e9 and 0 < call.seconds < 1
+        if call.error is None:
+            expected = changing(call.x, call.seed)
+            assert (call.value, call.texts["folder"]) == (expected["cost"], expected["folder"])
+    options = {"storage": path, "seed": None, "catch": OSError, **SAMPLE}
+    assert len(run(changing, budget=200, tolerance=0.1, **options).history) == len(stored.history)
+    later = run(changing, budget=len(made) + 4, **options).history
+    np.testing.assert_equal(record_of(later[:-4]), record_of(stored.history))
+
+
+def test_a_file_of_format_3_gains_the_record_and_keeps_its_rows(path):
+    def rows(file):
+        with closing(sqlite3.connect(file)) as database:
+            version = database.execute("PRAGMA user_version").fetchone()[0]
+            return version, database.execute("SELECT * FROM calls ORDER BY id").fetchall()
+
+    version, before = rows(shutil.copy(SAMPLES / "run_v3.db", path))
+    with MamBO(**DOSING, storage=path) as loop:
+        loop.tell(loop.pending[0], {"cost": 1, "wait": 0.1, "folder": "old"})
+        loop.ask()
+        loop.tell(loop.ask()[0], {"cost": 1, "wait": 0.1, "folder": "new"})
+    migrated, after = rows(path)
+    assert (version, migrated) == (3, 4) and after[:-2] == [(*row, *[None] * 5) for row in before]
+    *earlier, old, new = load_result(path).history
+    assert all(np.isnan(e.started) and e.error is None for e in [*earlier, old])
+    assert (old.texts, new.texts) == ({"folder": "old"}, {"folder": "new"}) and new.seconds >= 0

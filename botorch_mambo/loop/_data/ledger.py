@@ -137,7 +137,7 @@ class Ledger:
         self.held: list[Call] = []
         self.open_slots: dict[int, list[int]] = {}
         self.metric_names: dict[str, None] = {}
-        self.has_sems = self.is_exact = self.frozen = False
+        self.has_values = self.has_sems = self.is_exact = self.frozen = False
         self.revision = 0
         self._numbers: dict[bytes, int] = {}
         self._asked: Counter[str] = Counter()
@@ -149,7 +149,6 @@ class Ledger:
     def _clear_calls_in_use(self) -> None:
         self.calls: list[Call] = []
         self.positions: list[int] = []
-        self.has_values = False
         self._latest: dict[int, int] = {}  # by point, the place in `calls` of its last success
         self._incomplete: dict[int, Outputs] = {}  # by point, what its partial calls have given
         self._columns = [_Buffer(float if f in ("value", "sem") else int) for f in Columns._fields]

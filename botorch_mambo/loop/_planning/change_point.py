@@ -1,4 +1,4 @@
-"""Where in the order of the calls the local model sees a jump that no input explains.
+"""Where in the order of the calls there seems to be a jump that no input explains.
 
 For each way to split the calls into old and fresh, let `s` hold the share of each row's calls that
 are old. The generalised least squares estimate of a jump is `sᵀK⁻¹y / sᵀK⁻¹s`, and its standard
@@ -13,26 +13,61 @@ from botorch_mambo.acquisition._region.fit import LocalFit, to_array
 _SUSPICIOUS_SCORE = 4.0  # tuned
 _LEAST_JUMP = 3.0  # in standard deviations of one call; a smaller one could not be proved
 _FRESH_CALLS = 3, 4, 6, 9, 14, 21, 32, 48, 72  # The splits that every plan tries leave these fresh.
+_WILD_SPREAD = 6.0  # The repeats of a point are suspicious at this multiple of the usual spread.
+_ROUNDING = 1e-6
 _PLAUSIBLE = 4.0  # Splits whose squared score is within this of the best fit about as well.
 
 
 def suspected_change(fit: LocalFit, is_added: np.ndarray, first: int) -> np.ndarray | None:
-    """A mask of the calls before a suspected change, which is not before call number `first`."""
-    numbers = np.arange(fit.dataset.calls)
-    held = numbers[np.isin(fit.dataset.call_rows, fit.rows) & (numbers > first)]
-    unchecked = [is_added] if is_added[first:].any() and not is_added.all() else []
-
-    def splits(starts: np.ndarray) -> list[np.ndarray]:
-        return [*unchecked, *(numbers < start for start in starts)]
-
-    coarse = splits(held[[-count for count in _FRESH_CALLS if count <= len(held)]])
-    if not coarse or _scores(fit, coarse).max() < _SUSPICIOUS_SCORE:
+    """A mask of the calls before a jump that the model sees after call number `first`."""
+    numbers, starts = np.arange(len(is_added)), _calls_in(fit, first, len(is_added))
+    added = [is_added] if is_added[first:].any() and not is_added.all() else []
+    coarse = [numbers < starts[-count] for count in _FRESH_CALLS if count <= len(starts)]
+    if not added + coarse or _scores(fit, added + coarse).max() < _SUSPICIOUS_SCORE:
         return None
-    fine = splits(held[-_FRESH_CALLS[-1] :])
-    squares = _scores(fit, fine) ** 2
-    # To lose a few fresh calls costs less than to keep a stale one, so take the latest good split.
-    good = [fine[i] for i in np.flatnonzero(squares >= squares.max() - _PLAUSIBLE)]
-    return max(good, key=np.sum)
+    return _latest_plausible(fit, added + [numbers < start for start in starts])
+
+
+def contradicting_repeat(
+    fit: LocalFit, is_added: np.ndarray, first: int
+) -> tuple[int, np.ndarray] | None:
+    """A row whose repeats differ far more than others do, and the calls before that change.
+
+    The model takes such repeats for noise, and then sees no jump.
+    """
+    dataset, numbers = fit.dataset, np.arange(len(is_added))
+    rows = dataset.call_rows
+    began, ended = np.unique(rows, return_index=True)[1], np.zeros(len(dataset), dtype=int)
+    np.maximum.at(ended, rows, numbers)
+    is_mixed = is_added[began] & ~is_added[ended]
+    for output in dataset.outputs:
+        variances = output.squares / np.maximum(output.freedom, 1)
+        is_open = (began >= first) & (ended > began + 1) & ~is_added[ended] & dataset.eligible
+        row = int((variances * is_open).argmax())
+        is_other = (output.freedom > 0) & ~is_mixed & (np.arange(len(dataset)) != row)
+        if not is_open[row] or (is_other.sum() < 2 and not is_mixed[row]):
+            continue
+        usual = np.median(variances[is_other]) if is_other.any() else 0.0
+        if variances[row] <= max(_WILD_SPREAD**2 * usual, (_ROUNDING * output.means[row]) ** 2):
+            continue
+        if is_mixed[row]:
+            return row, is_added
+        starts = np.union1d(_calls_in(fit, began[row], ended[row]), ended[row])
+        return row, _latest_plausible(fit, [numbers < start for start in starts])
+    return None
+
+
+def _calls_in(fit: LocalFit, after: int, before: int) -> np.ndarray:
+    """The last calls between two numbers that are at the fit's rows."""
+    numbers = np.arange(after + 1, before)
+    return numbers[np.isin(fit.dataset.call_rows[numbers], fit.rows)][-_FRESH_CALLS[-1] :]
+
+
+def _latest_plausible(fit: LocalFit, splits: list[np.ndarray]) -> np.ndarray:
+    """To lose a few fresh calls costs less than to keep a stale one."""
+    squares = _scores(fit, splits) ** 2
+    plausible = np.flatnonzero(squares >= squares.max() - _PLAUSIBLE)
+    return max((splits[i] for i in plausible), key=np.sum)
 
 
 def _scores(fit: LocalFit, splits: list[np.ndarray]) -> np.ndarray:

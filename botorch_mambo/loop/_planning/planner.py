@@ -238,7 +238,9 @@ class Planner:
         q = int(min(q, affordable - held_back))
         while True:  # A new point is taken only if every point can then meet the floor.
             lacking, each = replication.floor_shortfall(ledger, config, q)
-            lacking *= allowed
+            lacking *= allowed & (ledger.ordered_counts() > 0)  # A stale point is owed nothing.
+            if len(short := np.flatnonzero(lacking)):  # An added point may lie outside the space.
+                lacking[short] *= self.space.contains(ledger.rows(short))
             if not q or lacking.sum() + q * each <= open_calls:
                 break
             q -= 1

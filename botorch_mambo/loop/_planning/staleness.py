@@ -5,6 +5,7 @@ then called again. The old calls are stale if the repeats agree with each other 
 """
 
 import warnings
+from bisect import bisect_left
 from itertools import islice
 from typing import NamedTuple
 
@@ -13,11 +14,12 @@ from botorch.exceptions.warnings import BotorchWarning
 from scipy.special import stdtrit
 
 from botorch_mambo._space.space import Space
-from botorch_mambo.acquisition._dataset import unit_of
+from botorch_mambo.acquisition._dataset import Output, unit_of
 from botorch_mambo.acquisition._outliers import in_units
+from botorch_mambo.acquisition._region.fit import LocalFit
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import ADDED, ALLOCATION, SEARCH, Ledger, Step
-from botorch_mambo.loop._planning.change_point import suspected_change
+from botorch_mambo.loop._planning.change_point import contradicting_repeat, suspected_change
 from botorch_mambo.loop._planning.searcher import View
 
 CHECK = "check"  # the strategy of the calls that test a suspicion
@@ -28,9 +30,8 @@ _LEAST_CALLS = 6  # A test is worth starting only if the search has this many ca
 _CALLS_PER_TEST = 100  # Beyond the first two, tests are rationed to one in this many calls.
 _UNCHECKED_LEAD = 6  # An added point that still leads after this many calls is tested,
 _SHORT_RUN_SHARE = 0.25  # or in a short run after this share of the calls that are left.
-# Gaps between old and new values, in standard deviations of one call. All are tuned.
-_DOUBTFUL_GAP, _CLEAR_GAP = 2.5, 4.0
-_LEVEL = 0.002  # of the two-sided t test
+_DOUBTFUL_GAP = 2.5  # A smaller gap, in standard deviations of one call, ends a test. It is tuned.
+_LEVEL = 0.004  # of the two-sided t test at each point
 _PRECISION = 1e-6  # Values may have passed through float32 or through text.
 _NUDGE = 1e-9  # of an input's range
 
@@ -133,36 +134,36 @@ class Staleness:
         return may_repeat and self._tests < 2 + self._ledger.committed // _CALLS_PER_TEST
 
     def _suspect(self, view: View, space: Space, spare: float) -> Suspicion | None:
-        ledger, fit = self._ledger, view.fit
-        if fit is None or not len(view.ranking):
+        ledger, dataset = self._ledger, view.seen.dataset
+        if view.fit is None or not len(view.ranking):
             return None
-        positions, is_added = np.array(ledger.positions), ledger.in_stages(ADDED)
-        is_unchecked = positions >= self._cleared
-        is_old = suspected_change(fit, is_added, int((~is_unchecked).sum()))
-        rows, witnesses = view.seen.dataset.call_rows, fit.distances.argsort(kind="stable")
-        own = rows == view.ranking.rows[0]
-        has_led_long = (~is_added).sum() >= min(_UNCHECKED_LEAD, _SHORT_RUN_SHARE * spare)
-        if has_led_long and (is_added & is_unchecked)[own].any():
-            witnesses = np.append(view.ranking.rows[0], witnesses[witnesses != rows[own][0]])
-            is_old = is_added if is_old is None else is_old
-        if is_old is None:
+        if (cause := self._cause(view, view.fit, spare)) is None:
             return None
+        row, is_old = cause
         valid = np.flatnonzero(~np.isnan(ledger.table.value))
-        valued, first = np.unique(rows[valid], return_index=True)
-        usable = np.isin(witnesses, valued[is_old[valid[first]]])
-        points = view.seen.points[witnesses[usable & view.seen.dataset.eligible[witnesses]]]
+        valued, first = np.unique(dataset.call_rows[valid], return_index=True)
+        rows = valued[is_old[valid[first]] & dataset.eligible[valued]]
+        rows = rows[np.lexsort([view.fit.distances[rows], rows != row])]
+        points = view.seen.points[rows]
         points = points[space.agrees_with_pins(ledger.rows(points))]
         repeatable = (p for p in points if self._repeats(ledger.points[p], range(_ROUNDS[-1][1])))
-        if len(chosen := list(islice(repeatable, _WITNESSES))) < _WITNESSES:
+        if len(witnesses := list(islice(repeatable, _WITNESSES))) < _WITNESSES:
             return None
+        suspects = np.array(ledger.positions)[is_old].tolist()
         # Partial rows are not in use, but they are as old as the rows around them.
-        suspects = [
-            position
-            for position, call in enumerate(ledger.recorded[: positions[is_old].max()])
-            if call.is_partial
-        ]
-        suspects = np.union1d(positions[is_old], suspects).astype(np.int64)
-        return Suspicion(suspects, np.array(chosen), len(ledger.orders))
+        suspects += [i for i in range(suspects[-1]) if ledger.recorded[i].is_partial]
+        return Suspicion(np.array(suspects), np.array(witnesses), len(ledger.orders))
+
+    def _cause(self, view: View, fit: LocalFit, spare: float) -> tuple[int, np.ndarray] | None:
+        """The row to repeat first, or -1 for the nearest, and a mask of the suspected calls."""
+        ledger, leader = self._ledger, int(view.ranking.rows[0])
+        is_added, first = ledger.in_stages(ADDED), bisect_left(ledger.positions, self._cleared)
+        if (is_old := suspected_change(fit, is_added, first)) is not None:
+            return -1, is_old
+        has_led_long = (~is_added).sum() >= min(_UNCHECKED_LEAD, _SHORT_RUN_SHARE * spare)
+        if has_led_long and (is_added & (fit.dataset.call_rows == leader))[first:].any():
+            return leader, is_added
+        return contradicting_repeat(fit, is_added, first)
 
     def _repeats(self, x: np.ndarray, numbers: range) -> list[Step]:
         """A deterministic run calls no point twice, so it calls points that all but equal `x`.
@@ -184,7 +185,8 @@ class Staleness:
         """The requests of the test at each witness."""
         assert self.suspicion is not None
         ledger, (_, witnesses, since) = self._ledger, self.suspicion
-        X, asked = ledger.rows(witnesses), [[] for _ in witnesses]
+        X = ledger.rows(witnesses)
+        asked: list[list[int]] = [[] for _ in witnesses]
         for number, order in enumerate(ledger.orders[since:], since):
             if order.strategy == CHECK:
                 asked[np.abs(X - ledger.points[order.point]).max(1).argmin()].append(number)
@@ -219,23 +221,34 @@ class Staleness:
         # Counts and rounded values can agree by chance, which must not pass for a lack of noise.
         levels = np.unique(values[is_old])
         levels = levels if len(levels) > 1 else np.unique(values[calls])
+        # Added replications may show that the old calls were noisier than the fresh ones are.
+        is_added = is_old & ledger.in_stages(ADDED) & np.isin(table.point, self.suspicion.witnesses)
         least = max(
             np.diff(levels).min() / 2 if len(levels) > 1 else 0.0,
             _PRECISION * np.abs(values[calls]).min(),
             np.nan_to_num(sems[calls]).max(),
+            _deviation_within(table.point[is_added], values[is_added]),
         )
         before = values[np.concatenate(old)]
         return has_changed(before, np.stack([values[each[:repeats]] for each in fresh]), least)
 
 
+def _deviation_within(points: np.ndarray, values: np.ndarray) -> float:
+    rows = np.unique(points, return_inverse=True)[1]
+    return Output.of(rows, values).pooled.variance ** 0.5
+
+
 def has_changed(old: np.ndarray, fresh: np.ndarray, least_deviation: float) -> bool | None:
-    """From one old value at each of `n` points and `n x r` fresh ones; `None` if in doubt."""
-    (n, r), gaps = fresh.shape, fresh.mean(1) - old
+    """From one old value at each of `n` points and `n x r` fresh ones; `None` if in doubt.
+
+    It goes by the median gap, because one old value may be an outlier, and one point may have kept
+    its mean through the change.
+    """
+    (n, r), gap = fresh.shape, np.median(np.abs(fresh.mean(1) - old))
     deviation = max(float(fresh.var(1, ddof=1).mean()) ** 0.5 if r > 1 else 0.0, least_deviation)
-    gaps = gaps * np.sign(gaps[0])
-    if gaps.min() <= _DOUBTFUL_GAP * deviation:
+    if gap <= _DOUBTFUL_GAP * deviation:
         return False
     if n < _WITNESSES:
         return None
-    significant = stdtrit(n * (r - 1), 1 - _LEVEL / 2) * ((1 + 1 / r) / n) ** 0.5
-    return True if gaps.mean() > max(significant, _CLEAR_GAP) * deviation else None
+    significant = stdtrit(n * (r - 1), 1 - _LEVEL / 2) * (1 + 1 / r) ** 0.5
+    return True if gap > significant * deviation else None
