@@ -94,20 +94,25 @@ def test_each_sitting_of_a_stored_run_ends_measured(clock, path):
 
 
 @pytest.mark.parametrize(
-    ("workers", "unfinished", "calls"), [(None, 0, 9), (4, 0, 36), (4, 3, 33), (100, 0, 99)]
+    ("state", "calls"),
+    [((), 9), ((4,), 36), ((4, [90, 0], 3), 9 + 8 + 9 + 9 - 3), ((1, [0, 0]), 7), ((100,), 99)],
 )
-def test_the_calls_that_fit_by_hand(workers, unfinished, calls, clock):
+def test_the_calls_that_fit_by_hand(state, calls, clock):
     """The margin and three plans take 35.2 s, which leaves 999.8 s."""
     timer = Pace(1035)
     timer.note_call(100, 0)
     timer.note_plan(10, 1)
-    assert timer.affordable(workers, unfinished) == calls
+    assert timer.affordable(*state) == calls
 
 
 def test_an_executor_measures_the_answer_when_time_is_short(monkeypatch):
     """Time is counted in calls here, so that a busy machine cannot change the outcome."""
     ended = []
-    monkeypatch.setattr(Pace, "affordable", lambda _, workers, due: max(0, 30 - len(ended) - due))
+
+    def affordable(self, workers, running, queued):
+        return max(0, 30 - len(ended) - len(running) - queued)
+
+    monkeypatch.setattr(Pace, "affordable", affordable)
     with ThreadPoolExecutor(3) as pool:
         result = run(budget=None, time_limit=1e4, executor=pool, callback=ended.append)
     assert result.stop_reason == "time_limit" and 28 <= result.n_evaluations <= 30

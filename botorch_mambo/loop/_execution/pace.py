@@ -3,6 +3,7 @@
 import math
 import time
 from collections import deque
+from collections.abc import Sequence
 from statistics import fmean, pstdev
 
 _RECENT_CALLS, _LATEST_CALLS, _RECENT_PLANS = 16, 4, 8
@@ -43,13 +44,16 @@ class Pace:
         if calls:
             self._plans.append((seconds, calls))
 
-    def affordable(self, workers: int | None = None, unfinished: int = 0) -> float:
+    def affordable(
+        self, workers: int | None = None, running: Sequence[float] = (), queued: int = 0
+    ) -> float:
         """The calls that can still be asked for, and end in time.
 
         Args:
             workers: The calls that run at once while the planner thinks. With `None`, the calls and
                 the plans take turns.
-            unfinished: The calls that are asked for but have not ended. Each counts in full.
+            running: For how many seconds each call in flight has run.
+            queued: The calls that are asked for but have not been sent.
         """
         if self._limit == math.inf or not self._calls:
             return math.inf
@@ -61,5 +65,8 @@ class Pace:
         call = max(fmean(self._calls), fmean(list(self._calls)[-_LATEST_CALLS:]), 1e-6)
         overhead = max(sum(plans) / sum(planned) + fmean(self._handling), 1e-6)
         if workers is None:
-            return max(0, seconds // (call + overhead) - unfinished)
-        return max(0, min(workers * (seconds // call) - unfinished, seconds // overhead))
+            return max(0, seconds // (call + overhead))
+        waits = [max(0.0, call - each) for each in running] + [0.0] * (workers - len(running))
+        waits, surplus = waits[:workers], max(0, len(running) - workers)
+        slots = sum(max(0, (seconds - wait) // call) for wait in waits)
+        return max(0, min(slots - surplus - queued, seconds // overhead))

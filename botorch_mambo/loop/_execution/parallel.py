@@ -73,8 +73,7 @@ class Dispatcher:
         return bool(pending or runner.queue) or self._planning is not None
 
     def _affordable(self, capacity: int) -> float:
-        unfinished = len(self._pending) + len(self._runner.queue)
-        return self._runner.pace.affordable(capacity, unfinished)
+        return self._runner.pace.affordable(capacity, self._pending.ages, len(self._runner.queue))
 
     def _reserve(self, capacity: int) -> int:
         """The calls to have ready, so that no worker waits for a plan.

@@ -23,6 +23,7 @@ _GRACE_SECONDS = 10.0
 class _Pending(Generic[Job]):
     job: Job
     attempt: int
+    sent: float
     started: float | None = None
 
 
@@ -40,6 +41,12 @@ class PendingCalls(Generic[Job]):
     def __len__(self) -> int:
         return len(self._calls)
 
+    @property
+    def ages(self) -> list[float]:
+        """The seconds since each call was sent, oldest first."""
+        now = time.monotonic()
+        return [now - call.sent for call in self._calls.values()]
+
     def capacity(self) -> int:
         """How many calls should be in flight, given the workers that hung calls still hold."""
         self._stuck = [future for future in self._stuck if not future.done()]
@@ -52,7 +59,7 @@ class PendingCalls(Generic[Job]):
 
     def send(self, job: Job, attempt: int = 1) -> None:
         future = self._workers.submit(self._task_of(job))
-        self._calls[future] = _Pending(job, attempt)
+        self._calls[future] = _Pending(job, attempt, time.monotonic())
         future.add_done_callback(lambda _: self.news.set())
 
     def wait(self, seconds: float) -> None:
