@@ -32,12 +32,13 @@ def measure(device: str) -> dict:
         step = (time.process_time() - started) / CALLS
         runs = [OpenLoop(BOUNDS, metric="cost", storage=folder / f"{i}.db").run for i in range(2)]
         seconds = [0.0, 0.0]
-        for call in REPEATS * history:
-            for keeps, run in enumerate(runs):
-                started = time.process_time()
+        for number, call in enumerate(REPEATS * history):
+            for keeps in (number % 2, 1 - number % 2):  # The first of two writes is the slower.
+                run, started = runs[keeps], time.process_time()
                 record = Record(time.time(), call.seconds, None, call.texts) if keeps else Record()
                 order = run.ledger.place(Order(run.ledger.number(call.x), 1, SEARCH))
-                run.record(order, [(0, Outcome(call.value, record=record))])
+                run.ledger.enter(order, 0, Outcome(call.value, record=record))
+                run.save()
                 seconds[keeps] += (time.process_time() - started) / (REPEATS * CALLS)
         for run in runs:
             run.close()
