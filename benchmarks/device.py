@@ -27,6 +27,7 @@ SAME_MODEL = 1e-6
 # Rounding can lead two fits or searches apart, so these must only be about as good.
 OWN_FIT = 0.1
 PROBLEM = Branin(20, noise_std=1.0)
+COLUMNS = {"cat_dims": [-3], "task_feature": -2, "data_fidelities": [-1]}
 
 
 def rows(n: int, outputs: int = 1) -> tuple[Tensor, Tensor, Tensor]:
@@ -41,6 +42,28 @@ def fit(n: int, max_rows: int, device: str) -> Work:
     X, Y, points = (each.to(device) for each in rows(n))
     model = AggregatedEmbeddedGP(X, Y, seed=0, max_rows=max_rows)
     return lambda: model.fit(progress=False).posterior(points).mean
+
+
+def structured_rows(n: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Each point twice, with a category, a task and a fidelity last, and noise that varies."""
+    X, Y, points = rows(n // 2)
+    for each in (X, points):
+        each[:, -3:-1] = (3 * each[:, -3:-1]).floor()
+    X, Y = X.repeat(2, 1), Y.repeat(2, 1)
+    noise = torch.randn(Y.shape, generator=torch.Generator().manual_seed(n)) * 0.03 ** X[:, -1:]
+    return X, Y * (1 + X[:, -2:-1]) + Y.std() * (X[:, -3:-2] + noise / 3), points
+
+
+def structured_fit(n: int, device: str) -> Work:
+    X, Y, points = (each.to(device) for each in structured_rows(n))
+    model = AggregatedEmbeddedGP(X, Y, seed=0, **COLUMNS)
+    return lambda: model.fit(progress=False).posterior(points).mean
+
+
+def noisy_variance(n: int, device: str) -> Work:
+    X, Y, points = structured_rows(n)
+    model = AggregatedEmbeddedGP(X, Y, seed=0, **COLUMNS).fit(progress=False).to(device)
+    return lambda: model.posterior(points.to(device), observation_noise=True).variance
 
 
 def moved(n: int, outputs: int, device: str) -> tuple[AggregatedEmbeddedGP, Tensor]:
@@ -82,6 +105,8 @@ def checks(quick: bool) -> dict[str, tuple[Check, float]]:
         f"Fit, {small} rows": (partial(fit, small, 2000), OWN_FIT),
         f"Fit, {large:,} rows": (partial(fit, large, basis), OWN_FIT),
         "Covariance of 400 points": (partial(covariance, small), SAME_MODEL),
+        "Fit, structured columns": (partial(structured_fit, 2 * small), OWN_FIT),
+        "Variance with varying noise": (partial(noisy_variance, 2 * small), SAME_MODEL),
         "Gradient of qLogEI, 2 outputs": (partial(acquisition, small, 2), SAME_MODEL),
         f"`minimize`, {calls} calls": (partial(search, calls), OWN_FIT),
     }

@@ -137,15 +137,14 @@ def step_operations(device: str) -> dict:
 
 
 def first_ask(device: str) -> dict:
-    """The first step after adding 20,000 rows, the mean of the next 20, and a cold fit to them."""
+    """The first step after adding 20,000 rows, and the mean of the next 20."""
     problem = Hartmann6(seed=0).to(device)
     X = torch.rand(20_000, 100, dtype=torch.double).to(device)
     Y = problem(X)[:, None]
     our_step(problem, X[:40], Y[:40])()  # Torch imports some of its modules on first use.
     step = our_step(problem, X, Y)
     first, *later = (timed(step)[1] for _ in range(21))
-    fit = timed(partial(AggregatedEmbeddedGP(X, Y, seed=0).fit, progress=False))[1]
-    return {"first": first, "later": sum(later) / len(later), "cold fit": fit}
+    return {"first": first, "later": sum(later) / len(later)}
 
 
 CASES = {

@@ -13,10 +13,11 @@ from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 
 import botorch_mambo
+from benchmarks.device import COLUMNS, structured_rows
 from botorch_mambo import AggregatedEmbeddedGP
 from botorch_mambo._readers.bounds import read_box
 from botorch_mambo.models._embeddings import EMBEDDINGS
-from tests.helpers import bowl, fitted, hill, hill_data, moments, points, run
+from tests.helpers import ONE_GP, bowl, fitted, hill, hill_data, moments, points, run
 
 PACKAGE = str(Path(botorch_mambo.__file__).parent)
 NAMES = "tensor as_tensor zeros ones full empty eye arange linspace rand randn randint randperm"
@@ -39,6 +40,12 @@ class Placeless(TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
+def structured_model(device="cpu"):
+    """With every kind of column and with varying noise, and some points for it."""
+    X, Y, where = (each.to(device) for each in structured_rows(120))
+    return AggregatedEmbeddedGP(X, Y, seed=0, **COLUMNS, **ONE_GP).fit(), where[:3]
+
+
 def test_the_check_catches_a_tensor_without_a_device():
     with Placeless(__file__) as check:
         torch.zeros(2)
@@ -57,6 +64,10 @@ def test_every_tensor_is_made_on_a_named_device():
             model.load_state_dict(model.state_dict())
             draw_matheron_paths(model, torch.Size([2]))(T)
             model.feature_importance()
+        model, where = structured_model()
+        assert "states.0.noise.logs" in model.state_dict()
+        draw_matheron_paths(model, torch.Size([2]))(where)
+        model.condition_on_observations(where, where[:, :1]).feature_importance()
         for preset in ("adaptive", "paper"):
             result = run(bounds=torch.tensor([[0.0] * 3, [1.0] * 3]), budget=70, preset=preset)
             result.model.posterior(result.x)
@@ -108,6 +119,21 @@ def test_cuda_model_matches_the_cpu(options):
     found = moments(model, points(3, 4).cuda())
     assert found[0].is_cuda
     assert_close(found, moments(model.cpu(), points(3, 4)), check_device=False, atol=1e-6, rtol=0)
+
+
+def test_moving_takes_the_structured_columns_and_the_noise_along():
+    model, where = structured_model()
+    model.posterior(where, observation_noise=True)
+    assert {tensor.device.type for tensor in tensors_in(model.to("meta"), set())} == {"meta"}
+
+
+@cuda
+def test_cuda_structured_model_matches_the_cpu():
+    model, where = structured_model("cuda")
+    found = moments(model, where, observation_noise=True)
+    expected = moments(model.cpu(), where.cpu(), observation_noise=True)
+    assert found[0].is_cuda
+    assert_close(found, expected, check_device=False)
 
 
 @cuda

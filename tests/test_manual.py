@@ -18,6 +18,8 @@ PAGES = [
 LAST_WORDS = {
     "first_run": "overview.png",
     "botorch_drop_in": "Thompson: regret",
+    "paper_in_botorch": "replications",
+    "run_length": "theory gives",
     "ax_replications": "loss",
     "simulator_in_parallel": "centre of the box",
     "large_data": "Result: minimum",
@@ -95,8 +97,9 @@ def test_importing_loads_no_extra():
 WITHOUT_BOTORCH_INTERNALS = """
 import warnings, torch
 from botorch.models.model import Model
-from botorch.sampling.pathwise import posterior_samplers
-del posterior_samplers.DrawMatheronPaths, Model._set_transformed_inputs
+from botorch.sampling import pathwise
+del pathwise.posterior_samplers.DrawMatheronPaths, Model._set_transformed_inputs
+del pathwise.gen_kernel_features
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     from botorch_mambo import AggregatedEmbeddedGP

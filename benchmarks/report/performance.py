@@ -3,6 +3,7 @@
 from pathlib import Path
 from statistics import median
 
+from benchmarks.report import model
 from benchmarks.report.markdown import number, table
 from benchmarks.scale import EXTRAPOLATED, FUNCTIONS, MILLION, PUBLISHED, RUNNERS, SIZES
 from benchmarks.table import read_cases
@@ -130,12 +131,12 @@ def tables(results: Path) -> dict[str, str]:
     pools = {"threads": "8 threads", "64-threads": "64 threads", "64-dask": "64 on Dask"}
     parallel = _pick(load("parallel"), pools, "busy", "seconds")
     soak = ("budget", "stored", "lost", "repeated", "bad_reads")
-    return {
+    return model.tables(results) | {
         "speed": _speed(speed),
         "operations": _operations(speed),
         "first-ask": table(
-            ["Rows added", "First step", "Later steps", "A cold fit"],
-            _pick(speed, {"first-ask": "20,000"}, "first", "later", "cold fit"),
+            ["Rows added", "First step", "Later steps"],
+            _pick(speed, {"first-ask": "20,000"}, "first", "later"),
         ),
         "added": _added(scale),
         "real": _real(scale),

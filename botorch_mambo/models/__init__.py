@@ -14,15 +14,33 @@ Notation, throughout this package:
     nugget: learned noise. Beside known noise, it stands for what the embedding leaves out.
 """
 
+import warnings
+
 from botorch_mambo._old_pickles import MODEL_NAMES, keep_names
 from botorch_mambo._versioned import publish
 from botorch_mambo.models._aggregated import AggregatedEmbeddedGP
-from botorch_mambo.models._botorch.paths import register_paths
 from botorch_mambo.models._scaling import BasisMean
 
 __all__ = ["AggregatedEmbeddedGP", "BasisMean"]
 
-register_paths()
+
+def _register_paths() -> None:
+    """Teach `draw_matheron_paths` the model. That uses parts of BoTorch which may move."""
+    try:
+        from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+
+        from botorch_mambo.models._botorch.paths import draw_paths
+
+        DrawMatheronPaths.register(AggregatedEmbeddedGP)(draw_paths)
+    except (ImportError, AttributeError, TypeError) as error:
+        warnings.warn(
+            f"Pathwise sampling of `AggregatedEmbeddedGP` is off with this BoTorch ({error}); "
+            "sample `model.posterior(X)` instead.",
+            stacklevel=2,
+        )
+
+
+_register_paths()
 publish(AggregatedEmbeddedGP, "botorch_mambo")
 publish(BasisMean, "botorch_mambo")
 keep_names(

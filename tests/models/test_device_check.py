@@ -9,7 +9,7 @@ from tests.helpers import python
 
 @pytest.mark.slow
 def test_the_command_runs_on_the_cpu():
-    assert python("-m", "benchmarks.device", "--quick", "--device", "cpu").count("| yes |") == 5
+    assert python("-m", "benchmarks.device", "--quick", "--device", "cpu").count("| yes |") == 7
 
 
 @pytest.mark.parametrize("wrong", [1.001, torch.nan])

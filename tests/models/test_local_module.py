@@ -11,7 +11,7 @@ from botorch.models import ModelList
 from torch.testing import assert_close
 
 from botorch_mambo import TrustRegion
-from tests.helpers import hill, moments, points
+from tests.helpers import SAMPLES, hill, moments, points
 
 T = points(3, 2)
 
@@ -32,6 +32,12 @@ def test_a_state_dict_makes_one_local_model_into_another(container):
     torch.save(container(model).state_dict(), file := io.BytesIO())
     container(other).load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     assert_close(*(moments(each, T, observation_noise=True) for each in (other, model)))
+
+
+def test_a_stored_state_predicts_what_it_did():
+    sample, model = torch.load(SAMPLES / "local_model_v1.pt", weights_only=True), local_model(7)
+    model.load_state_dict(sample["state_dict"])
+    assert_close(moments(model, sample["X"]), sample["moments"])
 
 
 def test_unusable_states_are_refused():

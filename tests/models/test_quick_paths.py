@@ -53,7 +53,7 @@ def test_the_stacked_posterior_and_two_of_its_derivatives_are_autograds(shape, d
     monkeypatch.setattr(stack, "CHUNK_ELEMENTS", 500)
     model = AggregatedEmbeddedGP(*hill_data(20, d)[:2], None, None, seed=0, weighting="uniform")
     model = model.condition_on_observations(points(2, d, seed=5), Y[:2])
-    (aggregate,), T = model._aggregates(), points(*shape, d).requires_grad_()
+    (aggregate,), T = model._aggregates(), (1.8 * points(*shape, d)).requires_grad_()
     assert aggregate.own_stack() and aggregate.learned.hyperparameters[2].trend
 
     def derivatives(mean, covariance):

@@ -112,13 +112,25 @@ def test_unusable_states_are_refused():
     ("file", "name"),
     [("models_v1.pt", name) for name in ("adaptive", "paper", "pooled")]
     + [("models_v2_kinds.pt", name) for name in ("neighbours", "uneven")]
-    + [("models_v3.pt", name) for name in ("large", "noise-free")],
+    + [("models_v3.pt", name) for name in ("large", "noise-free")]
+    + [("models_v4.pt", name) for name in ("trend", "structured")],
 )
 def test_a_stored_sample_predicts_what_it_did(file, name):
     sample = torch.load(SAMPLES / file, weights_only=True)[name]
     model = AggregatedEmbeddedGP(*sample["data"], **sample["options"])
     model.load_state_dict(sample["state_dict"])
     assert_close(moments(model, sample["X"]), sample["moments"], atol=1e-6, rtol=0)
+
+
+def test_a_stored_sample_keeps_its_varying_noise_in_a_state_and_in_a_pickle():
+    sample = torch.load(SAMPLES / "models_v4.pt", weights_only=True)["structured"]
+    model = AggregatedEmbeddedGP(*sample["data"], **sample["options"])
+    model.load_state_dict(sample["state_dict"])
+    unpickled = pickle.loads(sample["pickle"].numpy().tobytes())
+    for each in (model, unpickled):
+        variance = each.posterior(sample["X"], observation_noise=True).variance
+        assert_close(variance, sample["noisy_variance"])
+    assert not any(each.requires_grad for each in unpickled.parameters())
 
 
 def test_format_1_sample_keeps_its_known_noise_in_a_model_that_infers_it():

@@ -52,9 +52,11 @@ def test_a_rotated_valley_is_predicted_beyond_the_rows():
     def valley(X):
         return ((X - 0.4) @ rotation).square() @ torch.logspace(0, 2, 6).double()[:, None]
 
-    X, far = points(45, 6, seed=2), 2 * points(50, 6, seed=3) - 0.5
+    X, far = points(45, 6, seed=2), 1.6 * points(50, 6, seed=3) - 0.3
     model = AggregatedEmbeddedGP(X, valley(X), seed=0).fit()
     assert_close(model.posterior(far).mean, valley(far), atol=0.002 * valley(far).std(), rtol=0)
+    remote, more_remote = (model.posterior(k * far.sign()) for k in (1e4, 1e6))
+    assert_close((remote.mean, remote.variance), (more_remote.mean, more_remote.variance))
 
 
 def test_a_warm_start_drops_the_trend_once_there_are_many_rows(monkeypatch):

@@ -1,6 +1,5 @@
 """Posterior sample paths: the weighted sum of independent paths of the submodels."""
 
-import warnings
 from typing import Any
 
 import torch
@@ -95,19 +94,5 @@ class _AggregatedPath(SamplePath):
 
 
 @outside_inference_mode()
-def _draw_paths(model: AggregatedEmbeddedGP, *, sample_shape: Size, **_: Any) -> SamplePath:
+def draw_paths(model: AggregatedEmbeddedGP, *, sample_shape: Size, **_: Any) -> SamplePath:
     return _AggregatedPath(model, Size(sample_shape))
-
-
-def register_paths() -> None:
-    """Teach `draw_matheron_paths` the model, through a dispatcher that BoTorch may move."""
-    try:
-        from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
-
-        DrawMatheronPaths.register(AggregatedEmbeddedGP)(_draw_paths)
-    except (ImportError, AttributeError, TypeError) as error:
-        warnings.warn(
-            f"Pathwise sampling of `AggregatedEmbeddedGP` is off with this BoTorch ({error}); "
-            "sample `model.posterior(X)` instead.",
-            stacklevel=2,
-        )

@@ -64,7 +64,7 @@ def fit_noise(
             left out.
         roles: The structured columns of `X`.
     """
-    rows = _most_informative(variances, freedom)
+    rows = most_informative(variances, freedom)
     X, variances = X[rows], variances[rows]
     freedom = None if freedom is None else freedom[rows].to(X)
     if len(X) < _LEAST_POINTS or variances.max() <= 1.01 * variances.min():
@@ -88,7 +88,8 @@ def fit_noise(
     return replace(raw, limits=limits, shift=_robust_mean(ratios, weights).log())
 
 
-def _most_informative(variances: Tensor, freedom: Tensor | None) -> Tensor:
+def most_informative(variances: Tensor, freedom: Tensor | None = None) -> Tensor:
+    """The rows that a fit uses: those with the most values, and a fixed sample among equals."""
     rows = _random.permutation(_random.make_generator(0), variances, len(variances))
     if freedom is not None:
         rows = rows[freedom[rows] > 0]

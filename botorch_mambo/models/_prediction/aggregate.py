@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo.models._fitting.learned import Learned
-from botorch_mambo.models._noise.fit import fit_noise
+from botorch_mambo.models._noise.fit import fit_noise, most_informative
 from botorch_mambo.models._noise.surface import NoiseSurface
 from botorch_mambo.models._options import ModelOptions
 from botorch_mambo.models._prediction.stack import MOST_STACKED_ROWS, Stack, Term
@@ -114,8 +114,8 @@ class Aggregate:
         learned, noise = self.learned, self.data.noise
         if learned.noise_surface is not None or learned.known_noise is None:
             return learned.noise_surface
-        X = self.inputs(torch.arange(len(noise), device=noise.device))
-        return fit_noise(X, noise * learned.scaling.y_std**2, roles=learned.scaling.roles)
+        rows, scaling = most_informative(noise), learned.scaling
+        return fit_noise(self.inputs(rows), noise[rows] * scaling.y_std**2, roles=scaling.roles)
 
     def added_prior_mean(self) -> Tensor:
         if self._parent is None:

@@ -2,7 +2,8 @@
 
 It adds four groups of basis functions, each with a learned variance. With `a = √12 U`, which has
 unit variance for uniform inputs, they are the slopes `aᵢ`, one curvature for all inputs
-`Σ (aᵢ² - 1)`, one for each input `aᵢ² - 1`, and the products `aᵢ aⱼ`.
+`Σ (aᵢ² - 1)`, one for each input `aᵢ² - 1`, and the products `aᵢ aⱼ`. Half a range beyond the
+rows the trend levels off, so that the mean and the variance stay bounded.
 """
 
 import math
@@ -21,11 +22,11 @@ TREND_GROUPS = 4
 # These are heuristic: the prior medians of the groups' variances, and the deviation of their logs.
 MEDIANS, _PRIOR_SD = (0.2, 0.1, 0.05, 0.05), 2.5
 _MOST_MULTIPLIED = 24  # More inputs have more products than a few hundred rows can identify.
-_UNIT = math.sqrt(12)
+_UNIT, _REACH = math.sqrt(12), 1.0
 
 
 def _groups_without_products(U: Tensor) -> list[Tensor]:
-    d, a = U.shape[-1], U * (_UNIT / math.sqrt(U.shape[-1]))
+    d, a = U.shape[-1], U.clamp(-_REACH, _REACH) * (_UNIT / math.sqrt(U.shape[-1]))
     curvatures = a.square() * math.sqrt(d) - 1 / math.sqrt(d)
     return [a, curvatures.sum(-1, keepdim=True), curvatures]
 
@@ -52,12 +53,13 @@ def group_sizes(d: int) -> list[int]:
 def pull_back_trend(U: Tensor, by_features: Tensor) -> Tensor:
     """From derivatives in `trend_features(U)` to those in `U`."""
     d, unit = U.shape[-1], _UNIT / math.sqrt(U.shape[-1])
+    is_inside, U = U.abs() <= _REACH, U.clamp(-_REACH, _REACH)
     by_a, by_sum, by_curvatures, by_products = by_features.split(group_sizes(d), -1)
     by_a = torch.addcmul(by_a, by_sum + by_curvatures, U, value=2 * _UNIT)
     if d <= _MOST_MULTIPLIED:
         square = by_products.unflatten(-1, (d, d))
         by_a = by_a.add(((square + square.mT) * U.unsqueeze(-2)).sum(-1), alpha=unit)
-    return unit * by_a
+    return (unit * by_a).where(is_inside, 0)
 
 
 @dataclass(frozen=True)
