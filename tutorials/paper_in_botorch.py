@@ -64,6 +64,5 @@ for _ in range(STEPS):
 means, _, counts = statistics(samples)
 best = means.argmax()
 regret = problem.optimal_value - problem(X[best], noise=False)
-print(
-    f"regret {regret:.3f}; the best point has {counts[best, 0]:.0f} of {counts.sum():.0f} replications"
-)
+print(f"regret {regret:.3f}")
+print(f"the best point has {counts[best, 0]:.0f} of the {counts.sum():.0f} replications")

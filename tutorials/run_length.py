@@ -25,10 +25,10 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_mambo import AggregatedEmbeddedGP
 
-STEPS = 1 if "MAMBO_SHORT" in os.environ else 15
+STEPS = 1 if "MAMBO_SHORT" in os.environ else 10
 LONGEST, REPLICATIONS, PRICES = 2000, 6, np.array([2.0, 4.0])
 # The columns are the two speeds, and the run length as a share of the longest.
-BOUNDS = torch.tensor([[1.2, 1.2, 0.02], [2.5, 2.5, 1.0]], dtype=torch.double)
+BOUNDS = torch.tensor([[1.2, 1.2, 0.05], [2.5, 2.5, 1.0]], dtype=torch.double)
 
 torch.manual_seed(0)
 rng = np.random.default_rng(0)
@@ -67,7 +67,7 @@ outcomes = [simulate(x) for x in X]
 # use that noise, so knowledge gradient can weigh what a short run would tell against its cost.
 
 # %%
-cost = AffineFidelityCostModel({2: 1.0}, fixed_cost=0.1)
+cost = AffineFidelityCostModel({2: 1.0}, fixed_cost=0.5)
 for _ in range(STEPS):
     model = fit(X, outcomes)
     gain_for_cost = qMultiFidelityKnowledgeGradient(

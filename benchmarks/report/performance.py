@@ -3,8 +3,8 @@
 from pathlib import Path
 from statistics import median
 
-from benchmarks.report import model
 from benchmarks.report.markdown import number, table
+from benchmarks.report.model import tables as model_tables
 from benchmarks.scale import EXTRAPOLATED, FUNCTIONS, MILLION, PUBLISHED, RUNNERS, SIZES
 from benchmarks.table import read_cases
 from benchmarks.threads import WORK
@@ -131,7 +131,7 @@ def tables(results: Path) -> dict[str, str]:
     pools = {"threads": "8 threads", "64-threads": "64 threads", "64-dask": "64 on Dask"}
     parallel = _pick(load("parallel"), pools, "busy", "seconds")
     soak = ("budget", "stored", "lost", "repeated", "bad_reads")
-    return model.tables(results) | {
+    return model_tables(results) | {
         "speed": _speed(speed),
         "operations": _operations(speed),
         "first-ask": table(

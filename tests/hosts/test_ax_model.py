@@ -28,6 +28,8 @@ def by_acquisitions(monkeypatch):
 
     def briefly(*args, optimizer_options, **kwargs):
         options = {"n_burnin": 100, "thinning": 2, "maxiter": 30}  # Two are for constraints.
+        if args[2].categorical_features:  # Ax then alternates between the kinds of parameter.
+            options = {"maxiter_continuous": 30}
         brief = {"num_restarts": 2, "raw_samples": 64, "options": options}
         return optimize(*args, optimizer_options=brief | (optimizer_options or {}), **kwargs)
 

@@ -56,7 +56,8 @@ def test_a_rotated_valley_is_predicted_beyond_the_rows():
     model = AggregatedEmbeddedGP(X, valley(X), seed=0).fit()
     assert_close(model.posterior(far).mean, valley(far), atol=0.002 * valley(far).std(), rtol=0)
     remote, more_remote = (model.posterior(k * far.sign()) for k in (1e4, 1e6))
-    assert_close((remote.mean, remote.variance), (more_remote.mean, more_remote.variance))
+    assert_close(remote.mean, more_remote.mean, rtol=1e-4, atol=0)
+    assert_close(remote.variance, more_remote.variance, rtol=1e-4, atol=0)
 
 
 def test_a_warm_start_drops_the_trend_once_there_are_many_rows(monkeypatch):

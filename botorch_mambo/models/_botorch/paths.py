@@ -31,7 +31,7 @@ class _SubmodelPath(torch.nn.Module):
             ) from None
         (inputs,), noise = submodel.train_inputs, submodel.likelihood.noise
         structure = submodel.structure
-        self.structured = structure and StructureFeatures(structure, _FEATURES)
+        self.structured = None if structure is None else StructureFeatures(structure, _FEATURES)
         size = self._prior_features(inputs[:1]).shape[-1]
         self.prior_weights = inputs.new_empty(*sample_shape, size, 1).normal_()
         drawn = self._prior(inputs)

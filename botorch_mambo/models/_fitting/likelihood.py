@@ -86,7 +86,9 @@ class _Batch:
     def __init__(self, initial: Hyperparameters, blocks: Data, inverse: type[Inverse]) -> None:
         embedding, structure = initial.embedding, initial.structure
         self._embedding, self._kernel = embedding, initial.kernel
-        self._structure = structure and (structure, structure.pairs(blocks.S, blocks.S))
+        self._structure = None
+        if structure is not None:
+            self._structure = structure, structure.pairs(blocks.S, blocks.S)
         self._features, self._y = embedding.features(blocks.U), blocks.y.detach().unsqueeze(-1)
         self._fixed = blocks.basis @ blocks.basis.mT
         sizes = [blocks.y.numel(), len(embedding.scales(embedding.values))]

@@ -69,10 +69,8 @@ class Task:
         self.log_nugget_bounds = noise_rule.log_bounds(unit, self.least_nugget)
         self.fits = earlier.fits if (earlier := previous or kept) else 0
         # Submodels on rows of their own are drawn afresh each time, as in the paper.
-        warm = previous and previous.rows_seen and options.shares_rows
-        same = previous and previous.has_given_kernel == options.has_given_kernel
-        same_noise = previous and (previous.noise_surface is None) == (self.noise_surface is None)
-        self.previous = previous if warm and same and same_noise else None
+        is_warm = previous and previous.rows_seen and options.shares_rows and self._suits(previous)
+        self.previous = previous if is_warm else None
         self.generator = _random.make_generator(seed, 1, self.fits)
         # Subsets that are not shared are drawn from the rows as given, as they are to predict.
         drawn_from = self.data if options.shares_rows else self.unmerged
@@ -83,6 +81,15 @@ class Task:
         if drawn_from is not self.data:
             self.subsets = [drawn_from.group[rows].unique() for rows in self.subsets]
         self.all_rows = torch.arange(self.n, device=X.device)
+
+    def _suits(self, earlier: Learned) -> bool:
+        """Whether a few steps can lead from an earlier fit to this one."""
+        structure = earlier.hyperparameters[-1].structure
+        return (
+            earlier.has_given_kernel == self.options.has_given_kernel
+            and (earlier.noise_surface is None) == (self.noise_surface is None)
+            and (structure is None or structure.knows_tasks(self.data.S))
+        )
 
     def is_given(self, i: int) -> bool:
         return i == 0 and self.options.has_given_kernel

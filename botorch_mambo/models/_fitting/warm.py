@@ -41,7 +41,6 @@ class WarmFit(ColdFit):
             task.is_given(i)
             or i >= len(earlier)
             or earlier[i].embedding.is_outgrown(task.n, task.d)
-            or self._has_other_tasks(earlier[i])
             or (earlier[i].trend is None) == task.has_trend(i)
             or (earlier[i].name == "uneven" and task.layout[i][0] != "uneven")
             or (task.learns_nugget and self._nuggets[i] == 0)
@@ -51,10 +50,6 @@ class WarmFit(ColdFit):
         variance, nugget = earlier[i].variance * shrink, earlier[i].nugget * shrink
         start = replace(earlier[i], variance=variance, nugget=nugget, scatter=task.scatter)
         return replace(start, local_share=0.0, inflation=1.0)
-
-    def _has_other_tasks(self, earlier: Hyperparameters) -> bool:
-        structure = earlier.structure
-        return structure is not None and not structure.knows_tasks(self.task.data.S)
 
     def with_earlier_errors(self, errors: HeldOut | None) -> HeldOut | None:
         earlier = self.previous.held_out

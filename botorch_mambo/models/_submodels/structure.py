@@ -26,10 +26,10 @@ from botorch_mambo.models._roles import Roles
 _MOST_RANK = 3
 _SAME_TASK = 1e-5  # An input transform may round a task's code differently in another dtype.
 # The priors are heuristic. These are the medians of Σa and Σb, and of Σu, v and κ.
-_FACTOR_RATE, _JOINT_RATE = 0.05, 1.0
+_FACTOR_RATE, _JOINT_RATE = 0.2, 1.0
 _OFFSET_VARIANCE, _JOINT_VARIANCE, _OWN_VARIANCE = 0.2, 0.05, 0.05
 # These are the deviations of a logarithm that columns share, of each one's own, and of L.
-_SHARED_SD, _OWN_SD, _LOADING_SD = 1.5, 1.25, 0.6
+_SHARED_SD, _OWN_SD, _LOADING_SD = 2.5, 2.0, 0.6
 
 
 class Values(NamedTuple):
