@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 _PERSISTENT = 6  # Pins count as persistent once this many points in a row have them.
+_COARSE_STEP = 0.099
+_AT_BOUND = 0.01
 
 
 class Tangents(NamedTuple):
@@ -44,6 +46,15 @@ class Domain:
         agrees = self._agrees(X)
         return agrees if self._are_persistent(agrees) else torch.ones_like(agrees)
 
+    def short_of_bounds(self, X: Tensor, start: Tensor, share: float) -> Tensor:
+        """`X`, with each continuous input at most this share of the way from `start` to a bound.
+
+        A simulator's cost often blows up at a bound. From very near one, `X` may reach it.
+        """
+        low = (start - share * start).where(start > _AT_BOUND, -torch.inf)
+        high = (start + share * (1 - start)).where(1 - start > _AT_BOUND, torch.inf)
+        return X.clamp(low, high).where(self.steps == 0, X)
+
     def with_repeats(self) -> "Domain":
         """The same domain, in which known points may be proposed too."""
         return replace(self, is_new=lambda X: torch.ones_like(X[:, 0], dtype=torch.bool))
@@ -63,13 +74,23 @@ class Domain:
         return len(agrees) >= _PERSISTENT and bool(agrees[-_PERSISTENT:].all())
 
     @property
-    def least_deviations(self) -> Tensor:
-        """Half of all probes change some discrete input, as in CMA-ES with margin."""
+    def is_coarse(self) -> Tensor:
+        """Which columns belong to unordered options, or to an input with ten values or fewer."""
+        return self.steps > _COARSE_STEP
+
+    @property
+    def coarse_share(self) -> float:
+        """The share of the inputs that are coarse."""
+        extra = sum(len(columns) - 1 for columns in self.choices)
+        return (int(self.is_coarse.sum()) - extra) / (len(self.steps) - extra)
+
+    def least_deviations(self, changes: float) -> Tensor:
+        """Those at which a probe changes this many discrete inputs, as in CMA-ES with margin."""
         variances = self.steps.square()
         for columns in self.choices:
             variances[columns] = 2 / len(columns)  # A switch changes two of its columns.
         inputs = int(self.steps.count_nonzero()) - sum(len(each) - 1 for each in self.choices)
-        return (variances / (2 * max(inputs, 1))).sqrt().clamp_min(self.resolution)
+        return (changes * variances / max(inputs, 1)).sqrt().clamp_min(self.resolution)
 
 
 def repeats(points: Tensor, earlier: Tensor) -> Tensor:

@@ -14,11 +14,16 @@ from torch import Generator, Tensor
 from botorch_mambo import _random
 from botorch_mambo._lbfgs import lbfgs
 from botorch_mambo.acquisition._acquisitions import ACQUISITIONS, Acquisition
+from botorch_mambo.acquisition._changes import Changes
 from botorch_mambo.acquisition._domain import Domain, repeats
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._view import Marginals, ModelView
 
+Loss = Callable[[Tensor], tuple[float, np.ndarray]]  # A sum over points, and its gradient.
+
 LEADERS = 8
+_NEIGHBOURS = 24
+_SWITCH_STEP = 0.49
 _RAW_CANDIDATES = 256
 _MOST_CHANGED = 20
 _ITERATIONS = 12
@@ -37,6 +42,7 @@ class Maximiser:
         leaders: The best points so far, best first.
         best_f: The value to beat.
         noise: The variance of a new observation.
+        discrete_moves: The rounds of single changes by which discrete inputs are improved.
     """
 
     model: AggregatedEmbeddedGP
@@ -44,6 +50,7 @@ class Maximiser:
     leaders: Tensor
     best_f: Tensor
     noise: Tensor
+    discrete_moves: int = 0
 
     def propose(self, q: int, domain: Domain, pending: Tensor, generator: Generator) -> Tensor:
         """`q x d` points that keep away from each other and from the `pending` ones."""
@@ -96,8 +103,37 @@ class Maximiser:
             loss = partial(_log_ei_loss, marginals, float(best_f))
         raw = _candidates(self.leaders, view.sensitivity(), count, generator)
         raw[: count // 8] = _random.uniform(generator, raw, count // 8, raw.shape[1])
-        raw = best_first(raw)
-        return best_first(torch.cat([_climb(loss, raw[: 3 + q], ~domain.pinned), raw[: 8 + 4 * q]]))
+        free, kept = ~domain.pinned, 8 + 4 * q
+        if not (self.discrete_moves and domain.steps.any()):
+            raw = best_first(raw)
+            return best_first(torch.cat([_climb(loss, raw[: 3 + q], free), raw[:kept]]))
+        raw = best_first(torch.cat([raw[: count // 2], self.leaders]).unique(dim=0))
+        # Rounding would undo a climb in switches and options, so only single changes move those.
+        starts, free = raw[: 3 + q], free & (domain.steps < _SWITCH_STEP)
+        if free.any():
+            starts = domain.snap(_climb(loss, starts, free))
+        found = [starts, raw[:kept]]
+        starts = torch.cat([starts[:3], self.leaders[:1]])
+        for _ in range(self.discrete_moves):
+            if not len(neighbours := _promising_neighbours(starts, loss, domain)):
+                break
+            found.append(best_first(neighbours)[:kept])
+            moved = best_first(torch.cat([found[-1][:4], starts]).unique(dim=0))[:3]
+            if torch.equal(moved, starts):
+                break
+            starts = moved
+        return best_first(torch.cat(found).unique(dim=0))
+
+
+def _promising_neighbours(starts: Tensor, loss: Loss, domain: Domain) -> Tensor:
+    """The points one discrete change from a start at which the gradient predicts the least loss."""
+    neighbours = []
+    for x, gradient in zip(starts, loss(starts.clone())[1], strict=True):
+        changes = Changes.of(x.double(), domain)
+        order = changes.slopes(changes.x.new_tensor(gradient)).argsort()
+        neighbours.append(x + changes.at(order[:_NEIGHBOURS]).offsets().to(x))
+    points = torch.cat(neighbours)
+    return points.unique(dim=0) if len(points) else points
 
 
 def effective_dimension(sensitivity: Tensor) -> float:
@@ -134,13 +170,8 @@ def unasked(pool: Tensor, taken: Tensor, q: int, domain: Domain, generator: Gene
     return torch.cat([both[fresh], pool])[:q]
 
 
-def _climb(
-    loss: Callable[[Tensor], tuple[float, np.ndarray]], starts: Tensor, free: Tensor
-) -> Tensor:
-    """L-BFGS-B in the `free` columns, from all starts at once.
-
-    `loss` gives a sum over the points, and its gradient.
-    """
+def _climb(loss: Loss, starts: Tensor, free: Tensor) -> Tensor:
+    """L-BFGS-B in the `free` columns, from all starts at once."""
     is_free = free.cpu().numpy()
 
     def of_vector(vector: np.ndarray) -> tuple[float, np.ndarray]:

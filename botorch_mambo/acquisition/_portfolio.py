@@ -12,10 +12,11 @@ from torch import Tensor
 
 from botorch_mambo.acquisition._dataset import Dataset
 from botorch_mambo.acquisition._domain import Domain
+from botorch_mambo.acquisition._hedge import Hedge
 from botorch_mambo.acquisition._ranking import Ranking, rank_by_sample_mean
 from botorch_mambo.acquisition._region.fit import LocalFit
 from botorch_mambo.acquisition._region.region import Region
-from botorch_mambo.acquisition._settings import SearchSettings
+from botorch_mambo.acquisition._settings import SearchSettings, round_size
 from botorch_mambo.acquisition._strategies.paper import PaperStage
 from botorch_mambo.acquisition._strategies.protocol import Arrival, Ask, Strategy
 from botorch_mambo.models._local import Metric
@@ -49,7 +50,9 @@ class Search(ABC):
         """`trusted` marks the rows that the user chose, and `step` is their `initial_step`."""
 
     @abstractmethod
-    def update(self, data: Any, domain: Domain) -> tuple[LocalFit | None, Ranking]:
+    def update(
+        self, data: Any, domain: Domain, hedge: Hedge | None = None
+    ) -> tuple[LocalFit | None, Ranking]:
         """Act on the new rows. Returns the local fit that was used, and the points' ranking."""
 
     def adopt_lengthscales(self, shape: Metric, data: Any) -> None:
@@ -67,6 +70,11 @@ class Search(ABC):
     @property
     def centre(self) -> Tensor | None:
         return self.regions[0].centre if self.regions else None
+
+    @property
+    def aggregate_weight(self) -> float:
+        """The aggregate's share in an average with the local model."""
+        return 0.0
 
     @property
     def has_probed(self) -> bool:
@@ -95,7 +103,7 @@ class Search(ABC):
         counts, total = dict.fromkeys(self.strategies, 0), sum(weights.values())
         if total == np.inf:
             return counts | {max(weights, key=weights.__getitem__): q}
-        size = max(ask.settings.round_size(ask.chosen.shape[1]), min(q, 8), q // 8)
+        size = max(round_size(ask.chosen.shape[1]), min(q, 8), q // 8)
         for first in range(0, q, size):
             count = min(size, q - first)
             for name, weight in weights.items():
@@ -140,8 +148,9 @@ class Search(ABC):
                 if key in vars(strategy):
                     setattr(strategy, key, each if each.ndim else each.item())
         credits = {name: float(each) for name, each in entries_under("credits.", arrays).items()}
-        own = (arrays[field.name] for field in fields(cls)[3:])
-        return cls(regions, strategies, credits, *(a if a.ndim else a.item() for a in own))
+        own = {field.name: arrays[field.name] for field in fields(cls)[3:] if field.name in arrays}
+        values: dict[str, Any] = {name: a if a.ndim else a.item() for name, a in own.items()}
+        return cls(regions, strategies, credits, **values)
 
 
 class PaperSearch(Search):
@@ -155,7 +164,7 @@ class PaperSearch(Search):
     def starting(cls, *unused: Any) -> Self:
         return cls([], {"paper": PaperStage()}, {})
 
-    def update(self, data: Any, domain: Domain) -> tuple[None, Ranking]:
+    def update(self, data: Any, domain: Domain, hedge: Hedge | None = None) -> tuple[None, Ranking]:
         return None, rank_by_sample_mean(data if isinstance(data, Dataset) else data.datasets[0])
 
     def to_arrays(self) -> dict[str, np.ndarray]:

@@ -1,7 +1,9 @@
-"""Every switch and threshold of the search.
+"""The search's switches and thresholds, in the order of the numbered steps of `docs/search.md`.
 
 Each is marked as derived (it follows from a formula), cited (it comes from the named source) or
-tuned (it was chosen by experiment). A benchmark changes one with `dataclasses.replace`.
+tuned (it was chosen by experiment). A benchmark changes one by passing its own `SearchSettings`.
+A radius is the distance of a typical probe from its centre. A sweep is one probe for each direction
+that matters.
 """
 
 from dataclasses import dataclass
@@ -9,57 +11,98 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class SearchSettings:
-    """Distances are in radii of a region, and times in its sweeps."""
+    # Step 1: the design.
+    repeated_design_points: int = 2  # Derived: two equal repeats prove that there is no noise.
+    diagonal_from: int = 12  # Tuned: from this many inputs, the design has three diagonal points.
+    further_diagonal: tuple[float, ...] = (1.25, 1.5, 1.75)  # Tuned: multiples of the best one.
+    diagonal_preference: float = 0.5  # Tuned: the rank that a random start loses to the diagonal.
+    first_width: float = 0.15  # Tuned: the deviation of the first probes in each input.
+    least_first_width: float = 0.05  # Tuned: the same near the bounds.
 
-    closing_share: float = 0.04
-    global_patience: float = 3.0
-    most_reward: float = 24
-    reward_half_life: float = 16
-    clear_gain: float = 0.3
-    slow_progress: float = 0.25
-    grace_sweeps: float = 6.0
-    challenger_weight: float = 0.3
-    catch_up_sweeps: float = 4.0
-    basin_distance: float = 0.2
-    last_filling_share: float = 0.1
-    most_last_filling: int = 60
-    exact_hidden_gain: float = 0.01 / 20
-    new_region_gain: float = 0.05
-    branching_gain: float = 0.05
-    filling_weight: float = 0.1
-    open_filling_weight: float = 0.1 * 3
-    first_width: float = 0.15
-    rows_per_input: int = 10
-    least_rows: int = 40
-    most_rows: int = 400
-    recent_rows: int = 24
-    most_constraint_models: int = 3
-    softness_range: tuple[float, float] = 0.25, 1e4
-    caution: float = 0.5
-    longest_step: float = 4.0
-    longest_blind_step: float = 1.5
-    shape_rate: float = 0.25
-    largest_growth: float = 0.7
-    centre_every: int = 12
-    dip_horizon: float = 3.0
-    risk: float = 0.005
-    penalty: float = 4.0
-    fastest_growth: float = 1.2
-    shape_evidence: float = 6.0
-    bias_share: float = 0.2
-    least_progress: float = 0.1
-    basin_radii: float = 8.0
-    signal_to_noise: float = 2.0
-    bend_to_noise: float = 4.0
-    noisy_reach: float = 1.4
-    limited_reach: float = 0.6
-    repeated_design_points: int = 2
-    refit_growth: float = 0.2
-    contenders: int = 10
+    # Step 2: the local model.
+    rows_per_input: int = 10  # Tuned.
+    least_rows: int = 40  # Tuned.
+    most_rows: int = 400  # Tuned, for speed.
+    recent_rows: int = 24  # Tuned: these newest near rows set the scale of the values.
+    saturation_radii: float = 8.0  # Tuned: rows beyond this are dropped if they have levelled off.
+    softness_range: tuple[float, float] = 0.25, 1e4  # Tuned: from a strong warp to none.
+    most_constraint_models: int = 3  # Tuned, for speed.
 
-    def round_size(self, d: int) -> int:
-        """The points that are worth one update: an eighth of a sweep, as a fit has a fixed cost."""
-        return min(max(2, d // 8), 16)
+    # Step 3: the aggregate and its weight.
+    uses_aggregate: bool = True  # A switch for the ablation: without it only regions search.
+    refit_growth: float = 0.2  # Tuned: the aggregate is refitted once the calls grow by this.
+    stacking_prior: float = 4.0  # Tuned: the rows' worth of belief that both models are equal.
+    stacking_memory: float = 0.5  # Tuned: the share of older errors that each refit keeps.
+    least_aggregate_weight: float = 0.1  # Tuned, for speed: a smaller weight counts as none.
+    hedges_step: bool = True  # Tuned: the step follows both models.
+    shape_evidence: float = 4.0  # Tuned: the log likelihood ratio, per log input, for a new shape.
+    sparse_share: float = 1 / 3  # Tuned: a shape is adopted only if it leaves this few directions.
+
+    # Step 4: the step.
+    caution: float = 0.1  # Tuned: the deviations that are added to the mean.
+    longest_step: float = 4.0  # Tuned: in radii, once the rows identify the curvature.
+    longest_blind_step: float = 1.5  # Tuned: in radii for each sweep, before then.
+    step_changes: float = 4.0  # Tuned: a step can always change this many discrete inputs.
+    step_to_bound: float = 0.5  # Cited: interior-point methods' fraction to the boundary; tuned.
+    risk: float = 0.005  # Tuned: the chance that the centre breaks any outcome constraint.
+    penalty: float = 4.0  # Tuned: the exact penalty, over the objective's slope.
+    dip_sweeps: float = 3.0  # Tuned: a dip must be deeper than this many sweeps' gain.
+    basin_radii: float = 8.0  # Tuned: a better point beyond this lies in another basin.
+    restart_width: float = 0.05  # Tuned: the width of a region that has moved to such a point.
+
+    # Step 5: the width and the shape.
+    least_progress: float = 0.1  # Tuned: with less, a region counts as stalled.
+    noisy_reach: float = 1.4  # Tuned: under noise, the width over the centre's recent path.
+    limited_reach: float = 0.6  # Tuned: the same under exact outcome constraints.
+    signal_to_noise: float = 1.5  # Tuned: probes differ from the centre by this many deviations.
+    bend_to_noise: float = 3.0  # Tuned: and on average they rise by at most this many.
+    noisy_width: float = 0.35  # Tuned: the largest width under noise, at first.
+    width_decay: float = 0.35  # Cited: it falls as a power of the sweeps (Kiefer-Wolfowitz); tuned.
+    largest_growth: float = 0.7  # Tuned: the most that the log width changes in one round.
+    fastest_growth: float = 1.2  # Tuned: the same once changes compound.
+    shape_rate: float = 0.25  # Tuned: the share of the way to the Hessian's shape in one sweep.
+
+    # Step 6: the shares of the strategies.
+    closing_share: float = 0.04  # Tuned: the incumbent alone gets this end of the budget.
+    averaging_sweeps: float = 6.0  # Tuned: a region keeps its full weight for this long.
+    plateau_deviations: float = 2.5  # Derived: about twice the quartile range of normal noise.
+    slow_progress: float = 0.25  # Tuned: with less, asks grow and a challenger may start.
+    global_patience: float = 5.0  # Tuned: the successes that the global search is assumed to have.
+    most_reward: float = 24  # Tuned: the most local calls that one global success is worth.
+    reward_half_life: float = 16  # Tuned: in global calls.
+    change_weight: float = 2.0  # Tuned: the weight of single changes if all inputs are coarse.
+    challenger_weight: float = 0.3  # Tuned: that of the first challenger.
+    catch_up_sweeps: float = 4.0  # Tuned: a challenger must close the gap in this many.
+    basin_distance: float = 0.2  # Tuned: a challenger starts this far from known basins.
+
+    # Step 7: new points.
+    centre_every: int = 12  # Tuned: the centre is evaluated at least once in this many points.
+    probe_changes: float = 1.0  # Tuned: probes change at least this many discrete inputs.
+    probe_to_bound: float = 0.6  # Tuned: the share of the way to a bound that a probe may go.
+    clear_gain: float = 0.3  # Tuned: the global search asks for up to this much more than the best.
+    discrete_moves: int = 3  # Tuned: the rounds of single changes that raise an acquisition value.
+    change_share: float = 0.25  # Tuned: the most of the discrete inputs that one point changes.
+
+    # Step 8: replications and the answer.
+    routine_share: float = 0.03  # Tuned: the calls that OCBA gets along the way.
+    checking_share: float = 0.05  # Tuned: with those that repeat surprising values.
+    surprise: float = 3.5  # Tuned: the standardised residual that is surprising.
+    contenders: int = 10  # Tuned: the leaders among which OCBA shares.
+    averaged_share: float = 0.1  # Tuned: the best share of the points, which the answer averages.
+
+    # Fronts. Gains are shares of the front's extent in a sweep.
+    last_filling_share: float = 0.1  # Tuned: this end of the budget only fills gaps.
+    most_last_filling: int = 60  # Tuned.
+    exact_hidden_gain: float = 0.0005  # Tuned: without noise, the gain that any region is credited.
+    new_region_gain: float = 0.05  # Tuned: the gain that is assumed of a new region.
+    branching_gain: float = 0.05  # Tuned: below this gain, further regions begin.
+    filling_weight: float = 0.1  # Tuned.
+    open_filling_weight: float = 0.3  # Tuned: the same in a run that has no budget.
 
 
 DEFAULTS = SearchSettings()
+
+
+def round_size(d: int) -> int:
+    """The points that are worth one update: an eighth of a sweep, since a fit has a fixed cost."""
+    return min(max(2, d // 8), 16)

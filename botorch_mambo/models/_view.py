@@ -96,6 +96,12 @@ class ModelView:
         """A model that takes `k x 1` values at untransformed points as it would training rows."""
         return self.model._conditioned(X, Y, noise, as_data=True)
 
+    def added_residuals(self) -> Tensor:
+        """The leave-one-out residuals of the rows of `with_data`, which no hyperparameter saw."""
+        aggregate = self._aggregate
+        residuals = [w * aggregate.submodel(i).added_residuals() for i, w in aggregate.in_use()]
+        return aggregate.learned.scaling.y_std * torch.stack(residuals).sum(0)
+
     def release(self) -> None:
         """Free the cached factors now; a later prediction builds them again."""
         self.model._cache = None

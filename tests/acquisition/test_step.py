@@ -78,8 +78,8 @@ def test_directions_are_orthogonal_however_they_are_asked_for(d, seed):
 
 def test_a_narrow_region_still_changes_each_discrete_input_now_and_then():
     domain, centre = cube(12, steps=0.25), torch.full((12,), 0.5, dtype=torch.double)
-    metric = Metric.aligned(1e-6 * centre).at_least(domain.least_deviations)
-    X = probes(centre, metric, directions(0, 0, 120, centre), domain, torch.Generator())
+    metric = Metric.aligned(1e-6 * centre).at_least(domain.least_deviations(0.5))
+    X = probes(centre, metric, directions(0, 0, 120, centre), domain, torch.Generator(), 1)
     changed = centre != X
     assert changed.any(0).all() and changed.sum(1).double().median() <= 2
 

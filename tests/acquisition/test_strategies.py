@@ -55,17 +55,16 @@ def test_a_region_is_weighted_by_its_progress_and_a_spent_one_is_challenged(star
     assert not spent["region"] and spent["challenger"] and spent["global"]
 
 
-@pytest.mark.parametrize(("spread", "is_challenged"), [(1.0, False), (0.0, True)])
-def test_noise_may_hide_progress_for_some_sweeps_but_not_on_a_plateau(
-    started, spread, is_challenged
-):
+def test_under_noise_a_stalled_region_keeps_some_weight_and_is_not_challenged(started):
     X, rows = points(20, 3), np.arange(40) % 20
-    values = spread * X[rows, 0] + 0.01 * points(40, seed=2)
+    values = X[rows, 0] + 0.01 * points(40, seed=2)
     dataset = replace(
         dataset_of(X, X[:, 0]), outputs=[Output.of(rows, values.numpy())], deterministic=False
     )
-    found = weights(started[0], dataset, 500, progress=0.01, age=36, asked=36, own=torch.arange(20))
-    assert (found["challenger"], found["region"] < 1) == (is_challenged, is_challenged)
+    young, old = (
+        weights(started[0], dataset, 500, progress=0.0, age=each, asked=each) for each in (36, 360)
+    )
+    assert (young["region"], old["region"], old["challenger"]) == (1, pytest.approx(0.1), 0)
 
 
 def test_points_are_shared_in_proportion_to_the_weights_until_the_last_few(started):

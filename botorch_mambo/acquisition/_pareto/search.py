@@ -12,6 +12,7 @@ from torch import Tensor
 
 from botorch_mambo import _random
 from botorch_mambo.acquisition._domain import Domain
+from botorch_mambo.acquisition._hedge import Hedge
 from botorch_mambo.acquisition._pareto.objectives import Objectives, Scale, offsets_of, scalarise
 from botorch_mambo.acquisition._portfolio import GLOBAL, Search, region_name
 from botorch_mambo.acquisition._ranking import Ranking
@@ -57,7 +58,9 @@ class FrontSearch(Search):
         strategies = cls.new_strategies(middle.X[:0], len(objectives))
         return cls([region], strategies, {}, 0, births, scales)
 
-    def update(self, objectives: Objectives, domain: Domain) -> tuple[LocalFit, Ranking]:
+    def update(
+        self, objectives: Objectives, domain: Domain, hedge: Hedge | None = None
+    ) -> tuple[LocalFit, Ranking]:
         X, seen = objectives.datasets[0].X, max(region.seen for region in self.regions)
         due = [j for j, region in enumerate(self.regions) if region.own_rows(X)[0].any()]
         for j in due or [self.latest]:

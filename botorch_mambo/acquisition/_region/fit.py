@@ -80,7 +80,7 @@ class LocalFit:
         if only is not None:
             self.distances[~np.isin(np.arange(len(dataset)), to_array(only))] = np.inf
         self.distances[
-            _is_saturated(dataset.objective.means, self.distances, self.settings.basin_radii)
+            _is_saturated(dataset.objective.means, self.distances, self.settings.saturation_radii)
         ] = np.inf
         d, nearest = round(metric.dimension), self.distances.argsort(kind="stable")
         count = max(
@@ -114,7 +114,7 @@ class LocalFit:
         return self.models[0].warps[0]
 
     @property
-    def curvature_told(self) -> float:
+    def identified_curvature(self) -> float:
         """The rows, as a share of a full quadratic's coefficients; at most 1."""
         return min(1, 2 * len(self.rows) / self.metric.dimension**2)
 

@@ -1,4 +1,4 @@
-"""New points about a centre, each along a direction of its own."""
+"""New points about a centre, each along a direction of its own (step 7)."""
 
 from functools import lru_cache
 
@@ -30,26 +30,38 @@ def directions(seed: int, first: int, count: int, like: Tensor) -> Tensor:
 
 
 def probes(
-    centre: Tensor, metric: Metric, draws: Tensor, domain: Domain, generator: Generator
+    centre: Tensor,
+    metric: Metric,
+    draws: Tensor,
+    domain: Domain,
+    generator: Generator,
+    share: float,
 ) -> Tensor:
-    """A point for each of the `draws`. Where it is not new, as on a grid, it is tried wider."""
-    points = _placed(centre, metric, draws, domain, generator)
+    """A point for each of the `draws`, at most this `share` of the way to any bound.
+
+    A point that is already known, as often on a grid, is drawn again from a wider region.
+    """
+
+    def placed(metric: Metric, draws: Tensor) -> Tensor:
+        points = centre + _offsets(centre, metric, draws, domain, generator)
+        return domain.snap(domain.short_of_bounds(points, centre, share))
+
+    points = placed(metric, draws)
     for attempt in range(_ATTEMPTS):
         repeated = ~domain.is_new(points) | repeats(points, centre[None])
         if not repeated.any():
             break
         draws = _random.normal(generator, centre, int(repeated.sum()), len(centre))
-        wider = metric.scaled(1.5**attempt)
-        points[repeated] = _placed(centre, wider, draws, domain, generator)
+        points[repeated] = placed(metric.scaled(1.5**attempt), draws)
     return points
 
 
-def _placed(
+def _offsets(
     centre: Tensor, metric: Metric, draws: Tensor, domain: Domain, generator: Generator
 ) -> Tensor:
     offsets, steps, deviations = metric.spread(draws), domain.steps, metric.deviations
     if not steps.any():
-        return domain.snap(centre + offsets)
+        return offsets
     # Rounded at random, a deviation below one step keeps its variance as rare whole steps.
     rare = offsets * (deviations / steps).clamp_max(1)
     offsets = rare + steps * (_random.uniform(generator, centre, *offsets.shape) - 0.5)
@@ -60,4 +72,4 @@ def _placed(
             1 - centre[columns]
         )
         offsets[:, columns] = switched * (others - centre[columns])
-    return domain.snap(centre + offsets)
+    return offsets

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from botorch_mambo.acquisition._dataset import Dataset
 from botorch_mambo.acquisition._domain import Domain
+from botorch_mambo.acquisition._hedge import Hedge
 from botorch_mambo.acquisition._ranking import Ranking, rank_by_model
 from botorch_mambo.acquisition._region import LEAST_NEAR, NEAR, geometry, start
 from botorch_mambo.acquisition._region.fit import LocalFit, to_array
@@ -65,85 +66,99 @@ class Region(State):
             points = points[:0]
         if count := q - len(points):
             draws = directions(self.seed, self.probed, count, self.centre)
-            metric = self.metric.at_least(domain.least_deviations)
-            points = torch.cat([points, probes(centre[0], metric, draws, domain, generator)])
+            metric = self.metric.at_least(domain.least_deviations(self.settings.probe_changes))
+            points = torch.cat(
+                [
+                    points,
+                    probes(
+                        centre[0], metric, draws, domain, generator, self.settings.probe_to_bound
+                    ),
+                ]
+            )
         self.asked, self.probed = self.asked + q, self.probed + count
         self.pending = torch.cat([self.pending, points])[-MOST_PENDING:]
         return points
 
     def update(
-        self, dataset: Dataset, domain: Domain, is_challenger: bool = False
+        self,
+        dataset: Dataset,
+        domain: Domain,
+        hedge: Hedge | None = None,
+        is_challenger: bool = False,
     ) -> tuple[LocalFit, Ranking]:
-        """Act on the rows that are new to the region. Returns the fit that it went by.
+        """Act on the rows that are new to the region. Returns the fit that it used.
 
         A challenger models only its own probes, since better rows would draw it to their basin.
         """
-        self._set_metric(self.metric.at_least(domain.least_deviations))
+        self._set_metric(self.metric.at_least(domain.least_deviations(self.settings.probe_changes)))
         self.convert(dataset.unit)
         known, arrived = self.seen, self.take(dataset.X)
         fit = self.fit(dataset, self.own if is_challenger else None)
         self.hyperparameters, whole = fit.hyperparameters, rank_by_model(fit)
         ranking = whole.among(domain.within_reach(dataset.X))
         if 0 < len(ranking) < len(whole) and domain.within_reach(dataset.X[:known]).all():
-            self._restart(dataset.X[ranking.rows[0]], dataset)  # Pins have come to stay.
+            self._restart(dataset.X[ranking.rows[0]], dataset)  # The pins have become persistent.
             return fit, whole
-        # The rows that the model speaks for. A better one elsewhere is another basin's.
+        # The model holds only for these rows. A better one beyond them lies in another basin.
         basin = ranking.at(np.flatnonzero(fit.distances[ranking.rows] < self.settings.basin_radii))
         if len(basin) and basin.rows[0] >= known and basin.rows[0] not in self.own:
-            # Another's find is no progress of its own.
+            # An improvement that another strategy found does not count as the region's progress.
             self.shift(min(basin.means[0, 0] - self.level, 0) if self.level < math.inf else 0)
         if arrived:
-            self._advance(fit, basin, domain, arrived)
+            self._advance(fit, basin, domain, arrived, hedge)
         if not is_challenger and len(ranking) and not ranking.near[0]:
             self._follow(fit, ranking)
         return fit, whole
 
-    def _advance(self, fit: LocalFit, basin: Ranking, domain: Domain, arrived: int) -> None:
-        """Step, and then take the width and the shape that the fit calls for."""
-        sweeps = min(1, arrived / self.sweep)
-        before, centre = self.centre, step(fit, domain, self.centre, sweeps)
+    def _advance(
+        self, fit: LocalFit, basin: Ranking, domain: Domain, arrived: int, hedge: Hedge | None
+    ) -> None:
+        """Step, and then take the width and the shape that the fit calls for (steps 4 and 5)."""
+        sweeps, is_noisy = min(1, arrived / self.sweep), not fit.dataset.noise_free[0]
+        before, centre = self.centre, step(fit, domain, self.centre, sweeps, hedge)
         level = float(basin.means[0, 0]) if len(basin) else None
         path, progress = self.record_step(centre, level, arrived, fit)
+        is_improving = progress > self.settings.least_progress
         draws = directions(self.seed, self.probed, min(len(centre), LEAST_NEAR), centre)
         offsets = fit.metric.spread(draws) * (domain.steps == 0)
-        growth = geometry.growth(
-            fit, centre, path, offsets, is_paying=progress > self.settings.least_progress
-        )
-        self.dip = row = self._dip(fit, basin, before)
-        if row >= 0:
-            self.centre = self.anchor = fit.dataset.X[row]
-            # A new low is no miss, and under noise the misfit has already had its say.
-            is_miss = row < len(fit.dataset) - arrived and fit.dataset.noise_free[0]
-            self.dip, growth = (row, -1.0) if is_miss else (-1, min(growth, 0))
+        growth = geometry.wanted_growth(fit, centre, path, offsets, is_improving)
+        self.dip = -1 if is_noisy else self._find_dip(fit, basin, before)
+        if self.dip >= 0:
+            self.centre = self.anchor = fit.dataset.X[self.dip]
+            # The region shrinks only if the model has already failed to explain this row once.
+            is_old = self.dip < len(fit.dataset) - arrived
+            self.dip, growth = (self.dip, -1.0) if is_old else (-1, min(growth, 0))
         change = self.record_growth(growth, sweeps)
-        self._set_metric(geometry.reshaped(fit, centre, sweeps).scaled(math.exp(change)))
-        values = fit.dataset.objective.means[fit.rows[fit.is_recent]]
-        is_rounding = np.ptp(values) <= 1e-12 * abs(self.level) < np.inf and not fit.dataset.limited
-        if is_rounding or (
-            progress < self.settings.least_progress and self.metric.lengths.min() < 10 * NARROWEST
-        ):
+        metric = geometry.reshaped(fit, centre, sweeps).scaled(math.exp(change))
+        if is_noisy:
+            metric = metric.scaled(min(1, self.widest_under_noise / float(metric.lengths.min())))
+        self._set_metric(metric)
+        if self._has_converged(fit, is_improving):
             self.progress = 0.0
 
-    def _dip(self, fit: LocalFit, ranking: Ranking, centre: Tensor) -> int:
-        """The best row, if it lies far below what the model makes of it or of the last centre.
+    def _has_converged(self, fit: LocalFit, is_improving: bool) -> bool:
+        """Whether the values differ only by rounding, or the probes can get no narrower."""
+        values = fit.dataset.objective.means[fit.rows[fit.is_recent]]
+        if np.ptp(values) <= 1e-12 * abs(self.level) < np.inf and not fit.dataset.limited:
+            return True
+        return not is_improving and bool(self.metric.lengths.min() < 10 * NARROWEST)
 
-        It stays a dip until a probe beats it. Without one, this is -1.
+    def _find_dip(self, fit: LocalFit, ranking: Ranking, centre: Tensor) -> int:
+        """The best row, if it lies far below the model's estimate of it or of the last centre.
+
+        It stays a dip until a probe beats it. Without a dip, this returns -1.
         """
-        if self.age < self.sweep or not len(ranking):
+        if self.age < self.sweep or not len(ranking) or ranking.feasibility[0] <= 0.5:
             return -1
-        row, value = int(ranking.rows[0]), ranking.means[0, 0] + ranking.sems[0, 0]
+        row, sweeps = int(ranking.rows[0]), self.settings.dip_sweeps
         # Under limits the centre keeps a margin, and so is rightly worse than the best point.
-        judged = torch.stack([fit.dataset.X[row], centre][: 1 + (not fit.dataset.limited)])
-        modelled = float(fit.warp.invert(fit.gp.mean(judged)).max())
-        # Luck alone leaves dips of a few deviations, which are worth less than a trend that pays.
+        judged = [fit.dataset.X[row]] if fit.dataset.limited else [fit.dataset.X[row], centre]
+        modelled = float(fit.warp.invert(fit.gp.mean(torch.stack(judged))).max())
+        # A rough objective has small dips everywhere, and a region that improves can ignore them.
         others = to_array(fit.gp.rows.Y[:, 0])[fit.is_recent & (fit.rows != row)]
-        luck = (
-            fit.warp.unit
-            * (others.std() if len(others) > 1 else 1)
-            * (0.5 + self.settings.dip_horizon * self.progress)
-        )
-        is_deep = modelled - value > max(self.settings.dip_horizon * self.gain, luck)
-        return row if (is_deep or row == self.dip) and ranking.feasibility[0] > 0.5 else -1
+        spread = fit.warp.unit * (others.std() if len(others) > 1 else 1)
+        least = max(sweeps * self.gain, spread * (0.5 + sweeps * self.progress))
+        return row if modelled - ranking.means[0, 0] > least or row == self.dip else -1
 
     def _follow(self, fit: LocalFit, ranking: Ranking) -> None:
         """Move to the best point, which lies elsewhere, unless the next sweep would beat it."""
@@ -160,7 +175,7 @@ class Region(State):
 
     def _restart(self, centre: Tensor, dataset: Dataset) -> None:
         metric = self.metric
-        metric = metric.scaled(self.settings.first_width / 3 / float(metric.lengths.min()))
+        metric = metric.scaled(self.settings.restart_width / float(metric.lengths.min()))
         self.move(centre, start.narrowed_to_data(metric, centre, dataset))
 
     def _set_metric(self, metric: Metric) -> None:
@@ -170,10 +185,13 @@ class Region(State):
         self.metric = metric
 
     def adopt_lengthscales(self, shape: Metric, dataset: Dataset) -> None:
-        """Take another's view of which directions matter, if it predicts the rows far better."""
+        """Adopt the aggregate's shape, if that clearly raises the leave-one-out likelihood."""
         metric = geometry.matched(shape, self.metric)
-        # A region learns a mild shape better by itself, and without own probes nothing is proved.
-        is_mild = min(metric.dimension, self.metric.dimension) > len(self.centre) / 3
+        # A region learns a mild shape better by itself, and only its own probes can test one.
+        is_mild = (
+            min(metric.dimension, self.metric.dimension)
+            > len(self.centre) * self.settings.sparse_share
+        )
         if is_mild or self.probed < self.settings.recent_rows:
             return
         fits = [self.fit(dataset), LocalFit(dataset, self.centre, metric, None)]

@@ -26,7 +26,8 @@ def best_row(dataset: Dataset, trusted: np.ndarray | None = None) -> int:
     # With fewer points than inputs, a good random point is good in a few directions only, and
     # further from the optimum than the diagonal is in the rest. Its inputs have a variance of 1/12.
     n, d = dataset.X.shape
-    outward = 12 * dataset.X.var(1, correction=0).cpu().numpy() * min(1, d / n) ** 2 / 2
+    outward = 12 * dataset.X.var(1, correction=0).cpu().numpy() * min(1, d / n) ** 2
+    outward *= dataset.settings.diagonal_preference
     if trusted is not None:
         outward *= ~trusted
     return int(np.argmin(np.where(dataset.eligible, ranks + outward, np.inf)))
@@ -36,7 +37,7 @@ def first_metric(centre: Tensor, settings: SearchSettings) -> Metric:
     """Narrower if most inputs are near a bound, where objectives often blow up."""
     room = torch.minimum(centre, 1 - centre).mean() / 2
     return Metric.aligned(
-        room.clamp(settings.first_width / 3, settings.first_width).expand_as(centre)
+        room.clamp(settings.least_first_width, settings.first_width).expand_as(centre)
     )
 
 

@@ -79,6 +79,12 @@ class State:
         return min(max(2, self.metric.dimension / 2), self.settings.centre_every)
 
     @property
+    def widest_under_noise(self) -> float:
+        """Wide probes average noise best, but a wall or a kink biases them, so this bound falls."""
+        sweeps = 1 + self.age / self.sweep
+        return self.settings.noisy_width * sweeps**-self.settings.width_decay
+
+    @property
     def is_slow(self) -> bool:
         return self.progress < self.settings.slow_progress
 

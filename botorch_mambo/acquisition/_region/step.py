@@ -1,4 +1,4 @@
-"""The step: of many damped Newton steps, the one that the model is surest gains most."""
+"""The step: of many damped Newton steps, the one that the models expect to gain most (step 4)."""
 
 import numpy as np
 import torch
@@ -8,19 +8,24 @@ from torch import Tensor
 
 from botorch_mambo.acquisition._changes import Changes
 from botorch_mambo.acquisition._domain import Domain, Tangents
+from botorch_mambo.acquisition._hedge import Hedge
 from botorch_mambo.acquisition._region.fit import LocalFit, to_array
 
 # The Levenberg-Marquardt dampings tried, in slopes: from Newton's step to 1% of a radius.
 _DAMPINGS = [1e-4, 1e-2, *np.geomspace(0.1, 100, 16)]
 _MOST_CHANGES = 256
+_FEW_INPUTS = 12
 _SLACK = 0.03  # A linearised constraint that cannot be met gives way, as in elastic SQP.
 
 
 class Merit:
-    """The objective's bound, plus an exact penalty on the outcome constraints' bounds."""
+    """An upper bound on the objective, plus an exact penalty on the outcome constraints.
 
-    def __init__(self, fit: LocalFit, centre: Tensor, reach: float) -> None:
-        self.reach = reach
+    With a `hedge`, the objective's mean is the weighted average of the two models' means.
+    """
+
+    def __init__(self, fit: LocalFit, centre: Tensor, reach: float, hedge: Hedge | None) -> None:
+        self.reach, self.hedge = reach, hedge
         self.fit, self._centre, limits = fit, centre, fit.dataset.limits
         warps = [warp for model in fit.models[1:] for warp in model.warps]
         sides, self._columns = np.nonzero(np.isfinite(limits))
@@ -51,6 +56,8 @@ class Merit:
     def __call__(self, trials: Tensor) -> Tensor:
         gp, metric, X = self.fit.gp, self.fit.metric, torch.cat([self._centre[None], trials])
         mean, covariance = gp.joint(X)
+        if self.hedge is not None:
+            mean = mean.lerp(self.fit.warp(self.hedge.values(X))[:, None], self.hedge.weight)
         radii = metric.squared_norms(X - self._centre)
         change = covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]
         merit = (
@@ -65,17 +72,23 @@ class Merit:
         return merit.masked_fill(too_far | merit.isnan(), torch.inf)[1:]
 
 
-def step(fit: LocalFit, domain: Domain, centre: Tensor, sweeps: float) -> Tensor:
+def step(
+    fit: LocalFit, domain: Domain, centre: Tensor, sweeps: float, hedge: Hedge | None = None
+) -> Tensor:
     """The next centre, after new probes that make up a share of a sweep. It can be evaluated."""
-    blind = fit.settings.longest_blind_step * sweeps**0.5
-    reach = max(blind, fit.settings.longest_step * fit.curvature_told)
-    merit, x, discrete = Merit(fit, centre, reach), centre, domain.steps > 0
+    # Under outcome constraints the aggregate models a penalised objective, and so cannot help.
+    if fit.dataset.limited or not fit.settings.hedges_step:
+        hedge = None
+    merit = Merit(fit, centre, _reach(fit, domain, sweeps), hedge)
+    x, discrete = centre, domain.steps > 0
     # Rounding, curved constraints and the higher terms of few inputs each call for corrections.
-    is_plain = fit.metric.dimension > fit.settings.centre_every and len(fit.models) == 1
+    is_plain = fit.metric.dimension > _FEW_INPUTS and len(fit.models) == 1
     for turn in range(3 if discrete.any() else 1 if is_plain else 2):
         trials = _newton_steps(merit, domain, x, ~domain.pinned & ~(discrete & (turn > 0)))
         if discrete.any():
             trials = torch.cat([trials, _discrete_steps(merit, domain, x)])
+        if not fit.dataset.noise_free[0]:
+            trials = domain.short_of_bounds(trials, centre, fit.settings.step_to_bound)
         trials = torch.cat([x[None], domain.snap(trials)])
         best = int(merit(trials).argmin())
         if not best and (turn or not discrete.any()):
@@ -84,10 +97,25 @@ def step(fit: LocalFit, domain: Domain, centre: Tensor, sweeps: float) -> Tensor
     return x
 
 
+def _reach(fit: LocalFit, domain: Domain, sweeps: float) -> float:
+    """The longest step, in radii."""
+    settings, is_discrete = fit.settings, domain.steps > 0
+    blind = settings.longest_blind_step * sweeps**0.5
+    reach = max(blind, settings.longest_step * fit.identified_curvature)
+    if not is_discrete.any():
+        return reach
+    # One discrete change can be longer than that, and the centre would then never move.
+    change = float((fit.metric.precisions * domain.steps.square())[is_discrete].median())
+    columns = 2 if domain.choices else 1
+    return max(reach, (settings.step_changes * columns * change) ** 0.5)
+
+
 def _newton_steps(merit: Merit, domain: Domain, x: Tensor, free: Tensor) -> Tensor:
     """A point for each damping, which changes only the `free` inputs."""
     gp, metric = merit.fit.gp, merit.fit.metric
     gradient, tangents = gp.gradients(x)[0], merit.tangents(x)
+    if merit.hedge is not None:
+        gradient = gradient.lerp(merit.hedge.gradient(x, merit.fit.warp), merit.hedge.weight)
     if domain.tangents is not None:
         tangents.append(domain.tangents(x))
     if not tangents:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_mambo import _random
 from botorch_mambo.acquisition._region.region import Region
-from botorch_mambo.acquisition._strategies.incumbent import is_flat, progress_weight
+from botorch_mambo.acquisition._strategies.incumbent import is_on_plateau, progress_weight
 from botorch_mambo.acquisition._strategies.protocol import Arrival, Ask, Strategy
 from botorch_mambo.models._local import Metric
 
@@ -21,12 +21,15 @@ class Challenger(Strategy):
     challenges: int = 0
 
     def weight(self, ask: Ask) -> float:
-        (best, *others), settings = ask.regions, ask.settings
+        """Noise hides whether a challenger is catching up, unless the incumbent is on a plateau."""
+        best, *others = ask.regions
         is_spent = progress_weight(best, ask.dataset) < 0.5 and best.is_slow
         if ask.is_closing or not (others or (is_spent and ask.points_left > 2 * best.sweep)):
             return 0.0
-        first = 1 if is_flat(best, ask.dataset) else settings.challenger_weight
-        return first / (self.challenges + (not others)) ** 2
+        number = self.challenges if others else self.challenges + 1
+        if is_on_plateau(best, ask.dataset):
+            return 1 / number**2
+        return ask.settings.challenger_weight / number**2 if ask.dataset.noise_free[0] else 0.0
 
     def propose(self, q: int, ask: Ask) -> Tensor:
         if len(ask.regions) == 1:

@@ -27,7 +27,7 @@ class GlobalSearch(Strategy):
     def weight(self, ask: Ask) -> float:
         """The rule of succession. With no reward it takes about `√(2 patience n)` of `n` points."""
         patience = ask.settings.global_patience
-        if ask.is_closing:
+        if ask.is_closing or not ask.settings.uses_aggregate:
             return 0.0
         return min(1, (patience + self.reward) / (2 * patience + self.spent + len(self.pending)))
 

@@ -10,6 +10,9 @@ from botorch_mambo.acquisition._region.fit import to_array
 from botorch_mambo.acquisition._region.region import Region
 from botorch_mambo.acquisition._strategies.protocol import Ask, Strategy
 
+_LEAST_AT_FULL_WEIGHT = 12  # A sweep of few inputs is too short to judge a region by.
+_PLATEAU_CONTRAST = 10
+
 
 @dataclass
 class Incumbent(Strategy):
@@ -21,21 +24,25 @@ class Incumbent(Strategy):
         return ask.distinct(ask.regions[0].propose(q, ask.domain, ask.generator, is_last))
 
 
-def is_flat(region: Region, dataset: Dataset) -> bool:
-    """Whether the quartiles of all its probes lie less than twice as far apart as the noise's."""
-    values = dataset.objective.means[to_array(region.own).astype(int)]
-    if (~np.isnan(values)).sum() <= 6:
+def is_on_plateau(region: Region, dataset: Dataset) -> bool:
+    """Whether the region's probes differ only by noise, though other points differ by far more."""
+    values, own = dataset.objective.means, to_array(region.own).astype(int)
+    is_own = np.isin(np.arange(len(values)), own)
+    parts = [values[mask & ~np.isnan(values)] for mask in (is_own, ~is_own)]
+    if min(map(len, parts)) < _LEAST_AT_FULL_WEIGHT / 2:
         return False
-    lower, upper = np.nanquantile(values, [0.25, 0.75])
-    return bool(upper - lower <= 2.5 * dataset.noises[0].variance ** 0.5)
+    inside, outside = (np.ptp(np.quantile(part, [0.25, 0.75])) for part in parts)
+    noise = region.settings.plateau_deviations * dataset.noises[0].variance ** 0.5
+    return bool(inside <= noise and outside > _PLATEAU_CONTRAST * noise)
 
 
 def progress_weight(region: Region, dataset: Dataset) -> float:
+    """The region's progress. Averaging noise is progress too, which falls as one over the calls."""
     if region.age < region.sweep:
         return 1.0
     if not region.progress and dataset.noise_free.all():
         return 0.0
-    grace = 0 if is_flat(region, dataset) else region.settings.grace_sweeps
-    # Even with nothing but noise to average, the regret falls as one over the calls.
-    averaging = (12 + grace * region.sweep) / max(region.asked, 1)
-    return min(1, max(region.progress, averaging))
+    calls: float = _LEAST_AT_FULL_WEIGHT
+    if not is_on_plateau(region, dataset):
+        calls += region.settings.averaging_sweeps * region.sweep
+    return min(1, max(region.progress, calls / max(region.asked, 1)))

@@ -10,6 +10,7 @@ from botorch_mambo.acquisition._dataset import Dataset
 from botorch_mambo.acquisition._domain import Domain
 from botorch_mambo.acquisition._maximiser import Maximiser, unasked
 from botorch_mambo.acquisition._ranking import Ranking
+from botorch_mambo.acquisition._region.fit import LocalFit
 from botorch_mambo.acquisition._region.region import Region
 from botorch_mambo.acquisition._settings import SearchSettings
 
@@ -26,6 +27,7 @@ class Ask:
         chosen: The points that other strategies have given for this ask.
         maximiser: Brings the aggregate up to date, and returns a maximiser of its acquisition
             function. That takes time, so only a strategy that has been given points calls it.
+        fit: The local fit of the leading region, if there is one.
     """
 
     data: Any
@@ -36,6 +38,7 @@ class Ask:
     pending: Tensor
     chosen: Tensor
     maximiser: Callable[[], Maximiser]
+    fit: LocalFit | None = None
 
     @property
     def dataset(self) -> Dataset:

@@ -4,14 +4,19 @@ from collections import Counter
 from itertools import takewhile
 
 import numpy as np
+from torch import Tensor
 
 from botorch_mambo._space.space import Space
+from botorch_mambo.acquisition._hedge import averaged
 from botorch_mambo.acquisition._pareto.objectives import MOST_POINTS
+from botorch_mambo.acquisition._ranking import estimates_at, probability_within
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import ADDED, CONFIRMATION, Ledger, Step
+from botorch_mambo.loop._planning.domain import domain_of
 from botorch_mambo.loop._planning.searcher import View
 
 _MAX_CLOSING_CALLS = 100
+_SAFE = 0.9  # An untried answer must be nearly as likely to meet the limits as the leader.
 _GROWTH_BETWEEN_CLOSINGS = 1.5
 _LEAST_WITH_BASELINE = 4  # The answer gets this many calls before `x0` gets any.
 
@@ -88,11 +93,10 @@ def measuring_steps(
     """Fresh calls at the answer. Under limits half are kept back, in case the others refute it."""
     if view.seen.objectives is None:
         x = ledger.points[view.points[confirmed_place(ledger, view) or 0]]
-        if view.seen.dataset.limited:
-            calls //= 1 + (is_first and calls >= 4)
-        elif view.fit is not None and view.ranking.near[0] and len(ledger.open_slots) >= calls:
-            # With many calls in flight, the best point that has a value is long out of date.
-            x = space.from_unit(space.snap(view.search.centre[None]))[0] if is_first else x
+        if is_first and (guess := _best_guess(ledger, space, view, calls)) is not None:
+            x = space.from_unit(space.snap(guess[None]))[0]
+        if is_first and view.seen.dataset.limited and calls >= 4:
+            calls //= 2
         return [Step(x, calls, CONFIRMATION)]
     points = list(dict.fromkeys(ledger.orders[i].point for i in confirmations(ledger)))
     if not points:
@@ -100,6 +104,25 @@ def measuring_steps(
         points = view.seen.points[view.estimates.first.rows[places]].tolist()
     shares = Counter(points[i % len(points)] for i in range(calls * bool(points)))
     return [Step(ledger.points[point], count, CONFIRMATION) for point, count in shares.items()]
+
+
+def _best_guess(ledger: Ledger, space: Space, view: View, calls: int) -> Tensor | None:
+    """A point of the cube that the models expect to beat the leader, if there is one (step 9)."""
+    dataset, centre = view.seen.dataset, view.search.centre
+    if view.fit is None or centre is None:
+        return None
+    if dataset.limited:  # The centre lies as near to the limits as is safe, and few probes do.
+        means, sems = estimates_at(view.fit, centre)
+        feasibility = probability_within(dataset.limits, means[1:], sems[1:])
+        # A few closing calls cannot refute a limit on a rare event, so its model is not relied on.
+        has_event = any(output.has_ties and len(output.levels) <= 2 for output in dataset.limited)
+        return None if has_event or feasibility < _SAFE * view.ranking.feasibility[0] else centre
+    # With many calls in flight, the best point that has a value is long out of date.
+    is_outdated = view.ranking.near[0] and len(ledger.open_slots) >= calls
+    if view.hedge is None:
+        return centre if is_outdated else None
+    best = centre if is_outdated else dataset.X[view.ranking.rows[0]]
+    return averaged(best, view.fit, view.hedge, ~domain_of(ledger, space, best).is_coarse)
 
 
 def confirmed_place(ledger: Ledger, view: View) -> int | None:
@@ -110,7 +133,7 @@ def confirmed_place(ledger: Ledger, view: View) -> int | None:
     place, ranking, last = int(places[0]), view.ranking, ledger.orders[-1]
     excess = ranking.means[place, 0] - ranking.means[0, 0]
     was_untried = ledger.ordered_counts()[last.point] == last.replications
-    if was_untried and excess > np.hypot(ranking.sems[place, 0], ranking.sems[0, 0]):
+    if was_untried and excess > 2 * np.hypot(ranking.sems[place, 0], ranking.sems[0, 0]):
         return None
     is_flaky = view.seen.dataset.is_flaky[ranking.rows]
     if is_flaky[place] and not is_flaky[0]:

@@ -1,4 +1,4 @@
-"""The points that a run starts with."""
+"""The points that a run starts with (step 1)."""
 
 from collections.abc import Sequence
 
@@ -10,10 +10,8 @@ from botorch_mambo._space.space import Space
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import Ledger
 
-_DIAGONAL_FROM = 12
 _DIAGONAL_UNTIL = 200
 _LEVELS = (0.5, 0.25, 0.75)
-_FURTHER = (1.25, 1.5, 1.75)
 
 
 def starting_design(config: Config) -> np.ndarray:
@@ -22,8 +20,8 @@ def starting_design(config: Config) -> np.ndarray:
     if config.initial_step is not None:
         return np.concatenate([starts, _about_start(config, size - len(starts))])
     # Inputs of one kind often share an effect, but their mean is 0.5 at all other points.
-    many = min(space.unit_dim, size) >= _DIAGONAL_FROM
-    diagonal = _diagonal(space, _LEVELS[: config.preset.is_adaptive * (3 if many else 1)])
+    levels = _LEVELS if min(space.unit_dim, size) >= config.settings.diagonal_from else _LEVELS[:1]
+    diagonal = _diagonal(space, levels if config.preset.is_adaptive else [])
     spread = space.design(max(0, size - len(starts) - len(diagonal)), derive_seed(config.seed, 1))
     return np.concatenate([starts, diagonal, spread])[:size]
 
@@ -50,10 +48,10 @@ def _within_step(config: Config, unit: Tensor) -> Tensor:
     return unit.where(reach.isnan(), start + reach * (2 * unit - 1))
 
 
-def further_along_diagonal(ledger: Ledger, space: Space) -> np.ndarray:
+def further_along_diagonal(ledger: Ledger, config: Config) -> np.ndarray:
     """If an outer diagonal point beat the centre, the points beyond it not yet asked for."""
-    none = np.empty((0, space.dim))
-    if space.unit_dim < _DIAGONAL_FROM or len(ledger.calls) > _DIAGONAL_UNTIL:
+    space, settings, none = config.space, config.settings, np.empty((0, config.space.dim))
+    if space.unit_dim < settings.diagonal_from or len(ledger.calls) > _DIAGONAL_UNTIL:
         return none
     points, values = ledger.columns()
     means = []
@@ -65,8 +63,9 @@ def further_along_diagonal(ledger: Ledger, space: Space) -> np.ndarray:
     if np.isnan(means).any() or not (best := int(np.argmin(means))):
         return none
     side = _LEVELS[best] - 0.5
-    further = np.unique(_diagonal(space, [0.5 + side * share for share in _FURTHER]), axis=0)
-    return further[[x not in ledger for x in further]]
+    levels = [0.5 + side * multiple for multiple in settings.further_diagonal]
+    further = np.unique(_diagonal(space, levels), axis=0)
+    return further[np.array([x not in ledger for x in further], dtype=bool)]
 
 
 def _diagonal(space: Space, levels: Sequence[float]) -> np.ndarray:

@@ -14,6 +14,7 @@ from botorch_mambo._autograd import outside_inference_mode
 from botorch_mambo._space.space import Space
 from botorch_mambo._threads import own_threads
 from botorch_mambo.acquisition._portfolio import entries_under
+from botorch_mambo.acquisition._settings import round_size
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import (
     ADDED,
@@ -70,7 +71,7 @@ class Planner:
         unhurried = min(n // 20, _UNHURRIED_BATCH) * (search is not None and search.is_slow)
         return min(
             max(
-                min(self.config.settings.round_size(self.space.unit_dim), 1 + n // 10),
+                min(round_size(self.space.unit_dim), 1 + n // 10),
                 n // 100,
                 unhurried,
             ),
@@ -203,7 +204,7 @@ class Planner:
             steps.append(Step(x, max(config.replications, 2 * is_repeated), INITIAL))
         has_room = len(steps) < q and self.remaining > 2 * config.design_size
         if config.preset.is_adaptive and has_room and config.initial_step is None:
-            further = further_along_diagonal(ledger, self.space)
+            further = further_along_diagonal(ledger, config)
             further = further[space.agrees_with_pins(further)]
             steps += [Step(x, config.replications, SEARCH, strategy="diagonal") for x in further]
         return _within(steps[:q], self.remaining)

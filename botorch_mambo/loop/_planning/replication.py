@@ -1,4 +1,4 @@
-"""The allocation stage: when to replicate, how much, and which points."""
+"""The allocation stage: when to replicate, how much, and which points (step 8)."""
 
 import math
 from collections import Counter
@@ -20,10 +20,6 @@ from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import ALLOCATION, Ledger
 from botorch_mambo.loop._planning.searcher import View
 
-_ROUTINE_SHARE = 0.03
-_CHECKING_SHARE = 0.05
-_SURPRISING = 3.5
-_LEAST_FREEDOM = 5
 _LEAST_FOR_FRONT = 6
 _DOUBTFUL = 0.1, 0.9
 
@@ -45,7 +41,7 @@ def routine_calls(ledger: Ledger, config: Config, view: View, q: int) -> int:
     if view.is_noise_free:
         # Noise can be absent in one region only, so look again whenever the run has quadrupled.
         return int(made < math.log(max(len(ledger.calls), 1) / 60, 4))
-    due = max(0, math.ceil(_ROUTINE_SHARE * ledger.committed) - made)
+    due = max(0, math.ceil(config.settings.routine_share * ledger.committed) - made)
     if config.goal.objectives:  # To judge a whole front takes long, so it is done seldom.
         return min(due, _LEAST_FOR_FRONT + q // 4) * (due >= _LEAST_FOR_FRONT)
     return min(due, 1 + q // 4)
@@ -53,33 +49,22 @@ def routine_calls(ledger: Ledger, config: Config, view: View, q: int) -> int:
 
 def points_to_check(ledger: Ledger, view: View) -> list[int]:
     """Points whose values would mislead the search if they were flukes, most pressing first."""
-    seen, ranking, fit = view.seen, view.ranking, view.fit
+    seen, fit = view.seen, view.fit
     if fit is None or view.is_noise_free:
         return []
     dataset = fit.dataset
     objective, counts = dataset.objective, dataset.objective.counts
     rows: list[int] = []
-    # Two values far apart: a third tells a glitch from noise.
+    # If one pair of values differs far more than all others, a third tells a glitch from noise.
     widest = int(objective.squares.argmax())
-    if counts[widest] == 2 and objective.squares[widest] > 0.97 * objective.squares.sum() > 0:
-        rows += [widest] * bool(objective.freedom.sum() > 2)
-    if ledger.count(ALLOCATION) < _CHECKING_SHARE * ledger.committed + 2 and len(ranking):
-        if not dataset.noise_free[0]:
-            # While few repeats measure the noise, the leader's luck could pass for a real dip.
-            rows += [int(ranking.rows[0])] * (objective.pooled.freedom < _LEAST_FREEDOM)
-            # The noise changes as the region moves, and the width of its probes depends on it.
-            newest = round(
-                max(fit.metric.dimension, dataset.settings.recent_rows, len(dataset) / 12)
-            )
-            if len(dataset) > newest and not objective.freedom[-newest:].any():
-                rows += [len(dataset) - newest + int(fit.distances[-newest:].argmin())]
-            # A point elsewhere that seems to beat the leader.
-            seeming = ranking.rows[~ranking.near & (counts[ranking.rows] < 4)]
-            seeming = seeming[objective.means[seeming] <= ranking.means[0, 0]]
-            rows += seeming[objective.means[seeming].argsort()[: not dataset.limited]].tolist()
+    stands_out = objective.squares[widest] > 0.97 * objective.squares.sum() > 0
+    if counts[widest] == 2 and stands_out and objective.freedom.sum() > 2:
+        rows.append(widest)
+    if ledger.count(ALLOCATION) < dataset.settings.checking_share * ledger.committed + 2:
         residuals = to_array(fit.gp.alpha[:, 0] / fit.gp.precisions.sqrt())
         sizes = np.abs(residuals) * (counts[fit.rows] == 1) * (fit.is_recent | (residuals < 0))
-        rows += [int(fit.rows[sizes.argmax()])] * bool(sizes.max() > _SURPRISING)
+        if sizes.max() > dataset.settings.surprise:
+            rows.append(int(fit.rows[sizes.argmax()]))
     ordered = ledger.ordered_counts()[seen.points]
     settled = dataset.eligible & (ordered == counts + dataset.failures)
     return [int(seen.points[row]) for row in dict.fromkeys(rows) if settled[row]]

@@ -1,7 +1,7 @@
 """The search stage: the ranking of a run's points, and the new points worth a call."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 
 from botorch_mambo import _random
 from botorch_mambo._space.space import Space
+from botorch_mambo.acquisition._hedge import Hedge
 from botorch_mambo.acquisition._maximiser import LEADERS, Maximiser
 from botorch_mambo.acquisition._old_states import upgraded
 from botorch_mambo.acquisition._optimum import OptimumSearch
@@ -35,13 +36,15 @@ _RETIRED = "search."  # Format 2's local search. A new one starts from the value
 class View:
     """`fit` is `None` under the paper's preset, which has no trust region.
 
-    With several objectives, `ranking` and `fit` are those of the region that last acted.
+    With several objectives, `ranking` and `fit` are those of the region that last acted. `hedge` is
+    `None` while the aggregate has no weight beside the local model.
     """
 
     seen: Observations
     ranking: Ranking
     fit: LocalFit | None
     search: Search
+    hedge: Hedge | None = None
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -102,12 +105,26 @@ class Searcher:
         search = self._starting(seen) if self.search is None else self.search.copy()
         domain = domain_of(ledger, space, search.centre)
         try:
-            fit, ranking = search.update(seen.searched, domain)
+            hedge = self._hedge(seen, search)
+            fit, ranking = search.update(seen.searched, domain, hedge)
         except NUMERICAL_FAILURES as error:
             fall_back(error, "The local search", "starting it afresh from the best point")
-            search = self._starting(seen)
-            fit, ranking = search.update(seen.searched, domain)
-        return View(seen, self._refuted_last(seen, ranking), fit, search)
+            search, hedge = self._starting(seen), None
+            fit, ranking = search.update(seen.searched, domain, hedge)
+        return View(seen, self._refuted_last(seen, ranking), fit, search, hedge)
+
+    def _hedge(self, seen: Observations, search: Search) -> Hedge | None:
+        """The aggregate, if it has any weight beside the local model."""
+        fit = self.surrogate.fit
+        if fit is None or not search.aggregate_weight:
+            return None
+        model = ModelView(self.surrogate.updated(seen))
+        return Hedge(model, fit.warp, seen.dataset.unit, search.aggregate_weight)
+
+    def _weigh_aggregate(self, search: Search, view: View) -> None:
+        """Before a refit, compare the two models on the rows that the aggregate's fit never saw."""
+        if isinstance(search, OptimumSearch) and view.fit and self.surrogate.is_due(view.seen):
+            search.weigh_aggregate(view.fit, *self.surrogate.held_out(view.seen))
 
     def _refuted_last(self, seen: Observations, ranking: Ranking) -> Ranking:
         """Fresh calls at a chosen point overrule the model, if they clearly break a limit."""
@@ -151,6 +168,11 @@ class Searcher:
         self, view: View, space: Space, q: int, points_left: float, generator: Generator
     ) -> dict[str, Tensor]:
         search, earlier = (self.search or view.search).copy(), self.surrogate.fit
+
+        def maximiser() -> Maximiser:
+            self._weigh_aggregate(search, view)
+            return self.maximiser(view, generator)
+
         ask = Ask(
             view.seen.searched,
             domain_of(self._ledger, space, search.centre),
@@ -159,10 +181,12 @@ class Searcher:
             generator,
             pending=pending_points(self._ledger, space),
             chosen=view.seen.dataset.X[:0],
-            maximiser=partial(self.maximiser, view, generator),
+            maximiser=maximiser,
+            fit=view.fit,
         )
         points = search.propose(q, ask)
-        if search.has_probed and self.surrogate.is_outgrown():
+        if search.has_probed and ask.settings.uses_aggregate and self.surrogate.is_outgrown():
+            self._weigh_aggregate(search, view)
             self.surrogate.refresh(view.seen)  # The regions too need to know which inputs matter.
         if (fit := self.surrogate.fit) is not earlier and fit is not None and search.regions:
             shape = Metric.of_sensitivity(*ModelView(fit.model).relevance())
@@ -187,4 +211,5 @@ class Searcher:
             least, pooled = self.surrogate.least_and_pooled(view.seen)
             best_f = like.new_tensor(-least)
         noise = model.nugget + pooled / config.replications
-        return Maximiser(model.model, config.acquisition, leaders, best_f, noise)
+        moves = config.settings.discrete_moves if config.preset.is_adaptive else 0
+        return Maximiser(model.model, config.acquisition, leaders, best_f, noise, moves)

@@ -54,6 +54,7 @@ class Surrogate:
     def __init__(self, ledger: Ledger, config: Config) -> None:
         self._ledger, self._space, self._config = ledger, config.space, config
         self.fit: Fit | None = None
+        self._updated: tuple[Fit, Observations, AggregatedEmbeddedGP] | None = None
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         state = dict(arrays)
@@ -67,14 +68,19 @@ class Surrogate:
         enough = min(len(self._ledger.calls) / 1.5, _UNTHINNED / 2)
         return self.fit is None or (self._config.preset.is_adaptive and self.fit.calls < enough)
 
+    def is_due(self, seen: Observations) -> bool:
+        """Whether enough calls have been made since the fit to call for another."""
+        if self.fit is None:
+            return True
+        growth = self._config.settings.refit_growth if self._config.preset.is_adaptive else 0
+        every = self._config.refit_every or max(int(growth * self.fit.calls), 1)
+        return seen.dataset.calls - self.fit.calls >= every
+
     def refresh(self, seen: Observations) -> Fit:
         """Refit, unless the fit is recent enough."""
-        old, every = self.fit, self._config.refit_every
-        if old is not None:
-            growth = self._config.settings.refit_growth if self._config.preset.is_adaptive else 0
-            every = every or max(int(growth * old.calls), 1)
-            if seen.dataset.calls - old.calls < every:
-                return old
+        old = self.fit
+        if old is not None and not self.is_due(seen):
+            return old
         fit = self._unfitted(seen)
         for start in [*([] if old is None or self.is_outgrown() else [old.model]), None]:
             try:
@@ -96,15 +102,40 @@ class Surrogate:
 
     def updated(self, seen: Observations) -> AggregatedEmbeddedGP:
         """The fit's model, conditioned on the calls made since."""
-        fit = self.fit
+        fit, known = self.fit, self._updated
         assert fit is not None
-        new = fit.calls + np.flatnonzero(self._kept(seen)[fit.calls :])
-        if not len(new):
-            return fit.model
-        X, output = self._warped(seen, self._values(seen, fit.scalarisation), new, fit.warp)
+        if known is None or known[0] is not fit or known[1] is not seen:
+            self._updated = known = fit, seen, self._conditioned(fit, seen)
+        return known[2]
+
+    def held_out(self, seen: Observations) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that are new since the fit, and their values as all other rows predict them."""
+        fit = self.fit
+        if fit is None or not len(calls := self._new_calls(fit, seen)):
+            return np.empty(0, dtype=int), np.empty(0)
+        rows = seen.dataset.call_rows[calls]
+        rows = rows[rows_of_calls(rows)[0]]
+        residuals = ModelView(self.updated(seen)).added_residuals().cpu().double().numpy()
+        predicted = fit.warp.invert(self._new_rows(fit, seen, calls)[1] + residuals)
+        is_new = rows > seen.dataset.call_rows[: fit.calls].max()
+        return rows[is_new], predicted[is_new] / seen.dataset.unit
+
+    def _new_calls(self, fit: Fit, seen: Observations) -> np.ndarray:
+        return fit.calls + np.flatnonzero(self._kept(seen)[fit.calls :])
+
+    def _new_rows(
+        self, fit: Fit, seen: Observations, calls: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Their points, their warped values and the variances of those."""
+        X, output = self._warped(seen, self._values(seen, fit.scalarisation), calls, fit.warp)
         y, noise = _targets(output, np.full(len(X), fit.pooled), fit.worst, fit.span)
         # Until the next fit, a value beyond all that it saw counts as only a little worse.
-        y = np.minimum(y, fit.worst + fit.span)
+        return X, np.minimum(y, fit.worst + fit.span), noise
+
+    def _conditioned(self, fit: Fit, seen: Observations) -> AggregatedEmbeddedGP:
+        if not len(calls := self._new_calls(fit, seen)):
+            return fit.model
+        X, y, noise = self._new_rows(fit, seen, calls)
         Y, Yvar = (self._space.tensor(column[:, None]) for column in (-y, noise))
         return ModelView(fit.model).with_data(self._space.to_unit(X), Y, Yvar)
 

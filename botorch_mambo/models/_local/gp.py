@@ -30,13 +30,13 @@ PRIORS = {
     "quartic": Prior(0.003, 2.5, 8),
     # Times the dimension: a quadratic whose optimum is one radius away has this much.
     "isotropic": Prior(0.25, 2.5, 4),
-    "by input": Prior(0.05, 2.5, 4),
+    "by input": Prior(0.2, 2.5, 4),
     "shared slope": Prior(0.05, 2.5, 2),
     "radial": Prior(0.1, 2.5, 4),
     "common seeds": Prior(0.05, 2.5, 0),
     # The noise: constant, in proportion to a value's height, and the series' remainder.
     "nugget": Prior(0.05, 2.5, 0),
-    "height": Prior(0.03, 2.5, 4),
+    "height": Prior(0.09, 2.5, 4),
     "remainder": Prior(0.01, 2.5, 6),
 }
 ISOTROPIC = list(PRIORS).index("isotropic")

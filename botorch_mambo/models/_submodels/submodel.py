@@ -178,6 +178,13 @@ class Submodel:
         pairs = zip(self.points, self.added.points, strict=True)
         return Embedded(*map(torch.cat, pairs)), root, alpha
 
+    def added_residuals(self) -> Tensor:
+        """The residual at each added row, as all the other rows predict it."""
+        assert self._added_factors is not None
+        _, root, standardised = self._added_factors
+        alpha = torch.linalg.solve_triangular(root, standardised, upper=False, left=False)[0]
+        return alpha / torch.cholesky_inverse(root).diagonal()
+
     def leave_one_out(self, data: Data, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The residual and the variance of f at each of `rows`, as if that row were unseen."""
         at = self.whiten(self.embed(data[rows]))
