@@ -85,3 +85,11 @@ def test_a_new_sampler_gives_pruned_trials_the_same_values():
     values = ledger(study).table.value
     study.sampler = MamBOSampler(5)
     assert ledger(study).table.value == pytest.approx(values, nan_ok=True)
+
+
+@pytest.mark.parametrize(("given", "size"), [(None, 24), (6, 6)])
+def test_the_default_design_grows_once_a_trial_is_pruned(given, size):
+    study = optuna.create_study(sampler=MamBOSampler(0, n_startup_trials=given))
+    add(study, [1], 1), add(study, [2])
+    ledger(study)
+    assert study.sampler._loop._run.config.design_size == size

@@ -13,13 +13,14 @@ from botorch_mambo._readers.outcomes import Goal, Outcome
 from botorch_mambo._space.box import Box, Ranges
 from botorch_mambo._space.choice import Choice
 from botorch_mambo._space.space import Space
-from botorch_mambo.acquisition._settings import DEFAULTS
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._presets import PRESETS
 
 _MOST_INITIAL_POINTS = 12  # A host gives no budget, and its studies are often short.
 _PERSISTENT_AFTER = 2
-WITH_EARLY_STOPPING = DEFAULTS
+# Tuned. A poor design point costs little if the host stops it early, so the design is this much
+# larger. A wider start also keeps the search out of basins that are good only in the first steps.
+_DESIGN_GROWTH = 3
 
 
 class Input(NamedTuple):
@@ -167,6 +168,8 @@ class Problem(NamedTuple):
         size, preset = settings.initial_points, PRESETS[settings.preset]
         if size is None and preset.is_adaptive:
             size = min(preset.initial_points(int(space.box.free.sum())), _MOST_INITIAL_POINTS)
+            if self.stops_early:
+                size *= _DESIGN_GROWTH
         return Config(
             space,
             self._goal(),
@@ -177,6 +180,5 @@ class Problem(NamedTuple):
             # A trial may be many runs already, so no preset makes every point take several.
             replications=1,
             floor=0,
-            settings=WITH_EARLY_STOPPING if self.stops_early else DEFAULTS,
             checks_staleness=not self.stops_early,
         )
