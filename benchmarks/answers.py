@@ -1,6 +1,6 @@
 """How well a result's claims hold on the test bed's noisy problems.
 
-Each run has at most 80 calls and starts from a random `x0`. Its error bar, its gain over `x0` and
+Each run has at most 60 calls and starts from a random `x0`. Its error bar, its gain over `x0` and
 the ends of its ranges are compared with the problem's true mean.
 """
 
@@ -20,8 +20,8 @@ from botorch_mambo import MamBO, Result
 from botorch_mambo.loop._mambo import OpenLoop
 from botorch_mambo.loop._results.evidence import closing_calls_at
 
-FIRST_NUMBER, PROBLEMS = 2000, 250
-MOST_CALLS = 80
+FIRST_NUMBER, PROBLEMS = 2100, 252
+MOST_CALLS = 60
 # The tolerances that the runs take in turn, as shares of the answer's lead over the initial median.
 SHARES = 0.02, 0.1
 _NOISE_CALLS, _USUAL_CLOSING_CALLS = 40, 4

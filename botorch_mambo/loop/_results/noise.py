@@ -74,9 +74,11 @@ def noise_near(fit: LocalFit, output: int, row: int, own: np.ndarray, overall: f
     squares = weights @ near.squares + max(calls.squares[row] - own_squares, 0)
     freedom = weights @ near.freedom + max(calls.freedom[row] - own_freedom, 0)
     scatter = residuals.mean() if len(residuals) else overall
+    repeated = Noise(overall, fit.dataset.noises[output].freedom)
     if (repeats := freedom + own_freedom) >= 2:
-        # Residuals far above what the repeats allow are the model's errors.
-        scatter = min(scatter, Noise((squares + own_squares) / repeats, repeats).most)
+        repeated = Noise((squares + own_squares) / repeats, repeats)
+    if repeated.freedom:  # Residuals far above what the repeats allow are the model's errors.
+        scatter = min(scatter, repeated.most)
     variance = (squares + _RESIDUAL_FREEDOM * scatter) / (freedom + _RESIDUAL_FREEDOM)
     variance = max(variance, _spike_variance(near, fit.dataset.X[row], level, rough))
     if calls.has_ties and len(calls.levels) > 1:  # Equal counts may just have missed an event.
@@ -109,7 +111,10 @@ def _spike_variance(near: Around, centre: torch.Tensor, level: float, variance: 
     squares = np.where(is_repeated, near.squares, np.square(surprises))
     is_spike = squares > _SPIKE**2 * usual * np.maximum(near.freedom, 1)
     if not (is_spike & is_repeated).any():
-        # Costs often blow up at a bound, so a wild value there needs a repeat to show it as noise.
+        # No repeat has shown such an event, so a value that a steep slope could explain is not
+        # taken for one: among varied neighbours, below a level that repeats confirm, or at a bound.
+        confirmed = np.square(near.lowest[is_repeated] - level).max(initial=0)
+        is_spike &= (usual < _SPIKE**2 * variance) & (squares > confirmed)
         is_at_bound = torch.minimum(near.X, 1 - near.X) < _EDGE
         is_spike &= ~to_array((is_at_bound & ((near.X - centre).abs() > _EDGE)).any(1))
     if not is_spike.any():
