@@ -141,7 +141,8 @@ def cases() -> dict[str, Callable[[str], dict]]:
         for family, count in counts.items():
             for number in _numbers(family, count, kind == "noisy"):
                 found[f"{kind} {family} {number}"] = partial(on_test_bed, family, number)
-    return found
+    # In order of their numbers, a run that is cut short still has every family.
+    return dict(sorted(found.items(), key=lambda case: case[0].split()[-1]))
 
 
 def summary(results: dict[str, dict]) -> Iterator[str]:

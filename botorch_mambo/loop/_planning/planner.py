@@ -140,7 +140,7 @@ class Planner:
         return self._closing_steps(view, space), view.best
 
     def _closing_steps(self, view: View, space: Space) -> list[Step]:
-        """The calls of a run that ends before its budget: replications, and no new point."""
+        """The calls of a run that ends before its budget. They choose and measure the answer."""
         ledger, config, ending = self.ledger, self.config, self.ending
         assert ending.closing is not None
         _, choosing, measuring = ending.closing
