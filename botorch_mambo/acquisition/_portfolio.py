@@ -92,9 +92,13 @@ class Search(ABC):
                 points[name] = strategy.propose(count, ask)
                 ask.chosen = torch.cat([ask.chosen, points[name].double()])
                 if shortfall := count - len(points[name]):
-                    idlest = int(np.argmin([region.asked for region in self.regions]))
-                    counts[region_name(idlest)] += shortfall
+                    counts[self._idlest_region()] += shortfall
         return points
+
+    def _idlest_region(self) -> str:
+        """The name of the region with the fewest points. A challenger has no such name."""
+        asked = {region_name(j): region.asked for j, region in enumerate(self.regions)}
+        return min((name for name in asked if name in self.strategies), key=asked.__getitem__)
 
     def _allot(self, q: int, ask: Ask) -> dict[str, int]:
         """The points for each strategy. A whole round goes to one, since each has a fixed cost."""

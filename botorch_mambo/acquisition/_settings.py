@@ -43,7 +43,7 @@ class SearchSettings:
     longest_step: float = 4.0  # Tuned: in radii, once the rows identify the curvature.
     longest_blind_step: float = 1.5  # Tuned: in radii for each sweep, before then.
     step_changes: float = 4.0  # Tuned: a step can always change this many discrete inputs.
-    step_to_bound: float = 0.5  # Cited: interior-point methods' fraction to the boundary; tuned.
+    step_to_bound: float = 0.5  # Tuned: under noise and limits, the share of the way to a bound.
     risk: float = 0.005  # Tuned: the chance that the centre breaks any outcome constraint.
     penalty: float = 4.0  # Tuned: the exact penalty, over the objective's slope.
     dip_sweeps: float = 3.0  # Tuned: a dip must be deeper than this many sweeps' gain.
@@ -78,7 +78,7 @@ class SearchSettings:
     # Step 7: new points.
     centre_every: int = 12  # Tuned: the centre is evaluated at least once in this many points.
     probe_changes: float = 1.0  # Tuned: probes change at least this many discrete inputs.
-    probe_to_bound: float = 0.6  # Tuned: the share of the way to a bound that a probe may go.
+    probe_to_bound: float = 0.6  # Tuned: as `step_to_bound`, for a probe.
     clear_gain: float = 0.3  # Tuned: the global search asks for up to this much more than the best.
     discrete_moves: int = 3  # Tuned: the rounds of single changes that raise an acquisition value.
     change_share: float = 0.25  # Tuned: the most of the discrete inputs that one point changes.

@@ -75,3 +75,13 @@ def test_points_are_shared_in_proportion_to_the_weights_until_the_last_few(start
     scale = 200 / sum(shares.values())
     assert dict(total) == pytest.approx({k: scale * w for k, w in shares.items()}, abs=2)
     assert [name for name, weight in weights(search, dataset, 1).items() if weight] == ["region"]
+
+
+def test_the_incumbent_makes_up_a_shortfall_while_a_challenger_exists(started, monkeypatch):
+    search, dataset = started
+    search.regions[0].asked = 50
+    search.regions.append(search.regions[0].branch(seed=1))
+    monkeypatch.setattr(search.strategies["changes"], "weight", lambda ask: np.inf)
+    monkeypatch.setattr(search.strategies["changes"], "propose", lambda q, ask: dataset.X[:1] / 2)
+    proposed = search.propose(4, ask_of(search, dataset))
+    assert {name: len(each) for name, each in proposed.items()} == {"changes": 1, "region": 3}

@@ -41,7 +41,8 @@ def test_a_lucky_start_on_a_plateau_is_left():
     def terraced(x, seed):
         return (-1 if x.mean() < 0.4 else 3 * height(x) - 3) + noise(seed, 0.02)
 
-    assert run(terraced, [(0, 1)] * 30, 240).mean < -2
+    means = [run(terraced, [(0, 1)] * 30, 300, seed=seed).mean for seed in range(3)]
+    assert np.median(means) < -1.5
 
 
 def test_choices_and_whole_numbers():

@@ -55,9 +55,17 @@ class Region(State):
         return LocalFit(dataset, self.centre, self.metric, self.hyperparameters, only)
 
     def propose(
-        self, q: int, domain: Domain, generator: Generator, closing: bool = False
+        self,
+        q: int,
+        domain: Domain,
+        generator: Generator,
+        closing: bool = False,
+        to_bound: float = 1.0,
     ) -> Tensor:
-        """The centre is among them now and then, so that it can be the answer."""
+        """The centre is among them now and then, so that it can be the answer.
+
+        A probe goes at most the share `to_bound` of the way to any bound.
+        """
         points = centre = domain.snap(self.centre[None])
         due = closing or not self.asked or self.asked - self.centred >= self.centre_every
         if q and due and domain.is_new(centre):
@@ -70,9 +78,7 @@ class Region(State):
             points = torch.cat(
                 [
                     points,
-                    probes(
-                        centre[0], metric, draws, domain, generator, self.settings.probe_to_bound
-                    ),
+                    probes(centre[0], metric, draws, domain, generator, to_bound),
                 ]
             )
         self.asked, self.probed = self.asked + q, self.probed + count

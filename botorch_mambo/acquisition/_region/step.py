@@ -87,7 +87,7 @@ def step(
         trials = _newton_steps(merit, domain, x, ~domain.pinned & ~(discrete & (turn > 0)))
         if discrete.any():
             trials = torch.cat([trials, _discrete_steps(merit, domain, x)])
-        if not fit.dataset.noise_free[0]:
+        if fit.dataset.limited and not fit.dataset.noise_free[0]:
             trials = domain.short_of_bounds(trials, centre, fit.settings.step_to_bound)
         trials = torch.cat([x[None], domain.snap(trials)])
         best = int(merit(trials).argmin())

@@ -21,7 +21,10 @@ class Incumbent(Strategy):
 
     def propose(self, q: int, ask: Ask) -> Tensor:
         is_last = ask.points_left <= q + len(ask.chosen)
-        return ask.distinct(ask.regions[0].propose(q, ask.domain, ask.generator, is_last))
+        # Meeting a limit often drives inputs toward a bound, where a cost may blow up.
+        is_noisy = not ask.dataset.noise_free[0]
+        share = ask.settings.probe_to_bound if ask.dataset.limited and is_noisy else 1.0
+        return ask.distinct(ask.regions[0].propose(q, ask.domain, ask.generator, is_last, share))
 
 
 def is_on_plateau(region: Region, dataset: Dataset) -> bool:

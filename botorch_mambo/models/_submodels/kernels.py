@@ -7,6 +7,8 @@ from torch import Tensor
 
 KERNELS = ("rbf", "matern")
 _LOG2_E = math.log2(math.e)  # `exp2` is several times quicker than `exp` on some CPUs.
+# Far beyond the rows, rounding can make a squared distance so negative that `exp` overflows.
+_LEAST_SQUARE = -1e-3
 
 
 def squared_distances(Z1: Tensor, Z2: Tensor, norms2: Tensor | None = None) -> Tensor:
@@ -25,7 +27,7 @@ def correlation(kernel: str, squared: Tensor) -> Tensor:
     if not squared.requires_grad:
         return correlation_and_slope(kernel, squared)[0]
     if kernel == "rbf":
-        return torch.exp2(-0.5 * _LOG2_E * squared)
+        return torch.exp2(-0.5 * _LOG2_E * squared.clamp_min(_LEAST_SQUARE))
     scaled = (5 * squared).clamp_min(1e-30).sqrt()
     return (1 + scaled + (5 / 3) * squared) * torch.exp2(-_LOG2_E * scaled)
 
@@ -33,7 +35,7 @@ def correlation(kernel: str, squared: Tensor) -> Tensor:
 def correlation_and_slope(kernel: str, squared: Tensor) -> tuple[Tensor, Tensor]:
     """The correlation and -2 times its derivative in the squared distance. Overwrites its input."""
     if kernel == "rbf":
-        value = squared.mul_(-0.5 * _LOG2_E).exp2_()
+        value = squared.clamp_min_(_LEAST_SQUARE).mul_(-0.5 * _LOG2_E).exp2_()
         return value, value
     # `rsqrt` is the quicker by half, where torch leaves `sqrt` to MKL.
     scaled = squared.clamp_min_(1e-30).mul_(5).rsqrt().mul_(squared)
