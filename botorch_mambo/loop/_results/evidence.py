@@ -62,10 +62,12 @@ class Evidence:
         return AdditiveModel(box, self.X[kept], means[kept].clip(max=worst))
 
     @torch.no_grad()
-    def moments(self, model: Model, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def moments(
+        self, model: Model, X: np.ndarray, noisy: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance of the loss at some points, by a model in the user's units."""
         rows = torch.tensor(self.box.expand(X), device=self.box.like.device)
-        posterior: Any = model.posterior(rows)
+        posterior: Any = model.posterior(rows, observation_noise=noisy)
         mean, covariance = posterior.mean[:, 0], posterior.distribution.covariance_matrix
         return mean.cpu().numpy() / self.scale, covariance.cpu().numpy() / self.scale / self.scale
 

@@ -78,7 +78,7 @@ def noise_near(fit: LocalFit, output: int, row: int, own: np.ndarray, overall: f
     if (repeats := freedom + own_freedom) >= 2:
         repeated = Noise((squares + own_squares) / repeats, repeats)
     if repeated.freedom:  # Residuals far above what the repeats allow are the model's errors.
-        scatter = min(scatter, repeated.most)
+        scatter = min(scatter, repeated.most / 2)
     variance = (squares + _RESIDUAL_FREEDOM * scatter) / (freedom + _RESIDUAL_FREEDOM)
     variance = max(variance, _spike_variance(near, fit.dataset.X[row], level, rough))
     if calls.has_ties and len(calls.levels) > 1:  # Equal counts may just have missed an event.

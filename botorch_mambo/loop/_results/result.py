@@ -206,7 +206,7 @@ class Result(Versioned):
                 f"`tolerance` is {tolerance!r}; pass a number above zero, in the objective's units."
             )
         models = self._evidence, self.local_model
-        return find_ranges(*models, self._point, self._reach, float(tolerance))
+        return find_ranges(*models, self._point, self.sem, self._reach, float(tolerance))
 
     @property
     def _point(self) -> np.ndarray:
