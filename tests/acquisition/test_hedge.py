@@ -69,13 +69,13 @@ def test_the_answer_moves_toward_the_mean_of_the_good_points_in_its_fine_inputs(
     values = bowl_at(0.5)(X)
     fit, good = fit_of(X, values), X[values.argsort()[:6]]
     moved = averaged(good[5], fit, hedge_of(bowl_at(0.5), 0.5), torch.tensor([True, False]))
-    assert moved.tolist() == pytest.approx([(good[5, 0] + good[:, 0].mean()) / 2, good[5, 1]])
+    assert torch.allclose(moved, torch.stack([(good[5, 0] + good[:, 0].mean()) / 2, good[5, 1]]))
 
 
 def test_good_points_in_two_basins_are_not_averaged():
     def two_basins(X):
         return bowl_at(0.2)(X).minimum(bowl_at(0.8)(X))
 
-    X = points(100, 2)
+    X = torch.cat([points(50, 2), 1 - points(50, 2)])  # The two basins have equally good points.
     fit, best = fit_of(X, two_basins(X)), X[two_basins(X).argmin()]
     assert torch.equal(averaged(best, fit, hedge_of(two_basins, 1.0), MIDDLE > 0), best)

@@ -79,7 +79,7 @@ def test_points_are_shared_in_proportion_to_the_weights_until_the_last_few(start
 
 def test_the_incumbent_makes_up_a_shortfall_while_a_challenger_exists(started, monkeypatch):
     search, dataset = started
-    search.regions[0].asked = 50
+    search.regions[0].asked, search.strategies["challenger"].challenges = 50, 1
     search.regions.append(search.regions[0].branch(seed=1))
     monkeypatch.setattr(search.strategies["changes"], "weight", lambda ask: np.inf)
     monkeypatch.setattr(search.strategies["changes"], "propose", lambda q, ask: dataset.X[:1] / 2)

@@ -65,7 +65,8 @@ def test_a_noisy_slope_widens_it_and_leads_to_the_corner():
     slope = torch.tensor([1.0, -1] * 5).double()[:, None]
     climb(region := TrustRegion(box(10)), noisy(lambda X: X @ slope, 0.3), 25, q=4)
     assert region.center.tolist() == [1, 0] * 5
-    assert (region.bounds[1] - region.bounds[0]).median() > 0.6
+    # From a corner the first probes would have given 0.3. A bound that falls stops them at this.
+    assert (region.bounds[1] - region.bounds[0]).median() > 0.45
 
 
 def test_it_finds_the_scale_of_a_good_start_in_wide_bounds():

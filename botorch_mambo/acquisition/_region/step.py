@@ -143,8 +143,8 @@ def _newton_steps(merit: Merit, domain: Domain, x: Tensor, free: Tensor) -> Tens
                 torch.cat([normals, basis.T, -basis.T]),
                 torch.cat([excess, x - 1, -x]),
             )
-        arrays = map(to_array, (steps, curvatures, normals, excess))
-        steps = x.new_tensor(_constrained(*arrays, longest=merit.fit.settings.longest_step))
+        arrays = to_array(steps), to_array(curvatures), to_array(normals), to_array(excess)
+        steps = x.new_tensor(_constrained(*arrays, merit.fit.settings.longest_step))
         # No damping shortens the way back inside the constraints.
         steps = steps * (merit.reach / steps.norm(dim=1, keepdim=True)).clamp_max(1)
         steps = torch.cat([steps, steps[::2] / 2, steps[::2] / 4])
