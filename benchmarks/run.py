@@ -1,4 +1,4 @@
-"""Run the paper's experiments, or the one-word swap. Finished runs are skipped.
+"""Run the paper's experiments. Finished runs are skipped.
 
 The paper's protocol is `--seeds 50`.
 """

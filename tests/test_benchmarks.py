@@ -159,7 +159,6 @@ def test_the_rivals_gradient_matches_finite_differences(matern):
         ("hesbo", 104, 1),
         ("alebo", 92, 1),
         ("turbo", 180, 2),
-        ("stock", 104, 2),
     ],
 )
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The methods of the paper's experiments and of the swap, each with its default budget."""
+"""The methods of the paper's experiments, each with its default budget."""
 
 from collections.abc import Callable
 from functools import partial
@@ -35,8 +35,6 @@ METHODS: dict[str, Method] = {
     "turbo": _peer(turbo, FULL),
     "alebo": _peer(embedded.alebo, SLOW),
     "saasbo": _peer(gp_loop, SLOW, fit=fit_saas),
-    "stock": _peer(gp_loop, SLOW),
-    "swap": _peer(gp_loop, SLOW, fit=partial(fit_model, model_class=AggregatedEmbeddedGP)),
     "one-pca": _example_one(num_submodels=1),
     "aggregated-pca": _example_one(),
 }

@@ -1,4 +1,4 @@
-"""Tables of the paper's experiments and of the swap."""
+"""Tables of the paper's experiments."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.methods import COSTLY, FULL, SLOW
 from benchmarks.problems import IN_PAPER
 from benchmarks.problems.viola_jones import default_test_error
-from benchmarks.report.markdown import median_cells, number, table
+from benchmarks.report.markdown import median_cells, table
 from benchmarks.report.runs import METHODS, Runs
 
 
@@ -31,18 +31,6 @@ def test_errors(runs: Runs) -> str:
     )
 
 
-def swap(runs: Runs, theirs: str, ours: str, calls: int) -> str:
-    rows = []
-    for problem in ("branin", "hartmann6"):
-        for method in (theirs, ours):
-            if found := runs.reaching(problem, method, calls):
-                regrets = [run["score"][str(calls)] for run in found]
-                time = float(np.mean([run["seconds"] for run in found if run["budget"] == calls]))
-                spread = f"{number(min(regrets))} to {number(max(regrets))}"
-                rows.append([problem, method, len(found), float(np.median(regrets)), spread, time])
-    return table(["Problem", "Method", "Seeds", "Median regret", "Range", "Seconds a run"], rows)
-
-
 def convergence(runs: Runs) -> str:
     rows, found = [], runs.by_pair.get(("branin-2d", "paper"), [])
     for budget in sorted({run["budget"] for run in found}):
@@ -58,6 +46,5 @@ def tables(runs: Runs) -> dict[str, str]:
         "paper-880": medians(runs, IN_PAPER, METHODS, FULL),
         "paper-200": medians(runs, ["branin"], METHODS, SLOW),
         "test-error": test_errors(runs),
-        "swap": swap(runs, "stock", "swap", SLOW),
         "convergence": convergence(runs),
     }

@@ -1,4 +1,4 @@
-"""The runs of the paper's experiments and of the swap, and comparisons between them."""
+"""The runs of the paper's experiments, and comparisons between them."""
 
 from collections import defaultdict
 from pathlib import Path

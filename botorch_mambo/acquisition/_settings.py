@@ -47,6 +47,7 @@ class SearchSettings:
     risk: float = 0.005  # Tuned: the chance that the centre breaks any outcome constraint.
     penalty: float = 4.0  # Tuned: the exact penalty, over the objective's slope.
     dip_sweeps: float = 3.0  # Tuned: a dip must be deeper than this many sweeps' gain.
+    dip_deviations: float = 4.0  # Tuned: and deeper still by this many deviations of the noise.
     basin_radii: float = 8.0  # Tuned: a better point beyond this lies in another basin.
     restart_width: float = 0.05  # Tuned: the width of a region that has moved to such a point.
 

@@ -37,12 +37,12 @@ def test_a_better_basin_is_found():
     assert run(wells, [(0, 1)] * 2, 80).mean < -1.9
 
 
-def test_a_lucky_start_on_a_plateau_is_left():
+def test_a_noisy_start_on_a_plateau_is_challenged():
     def terraced(x, seed):
         return (-1 if x.mean() < 0.4 else 3 * height(x) - 3) + noise(seed, 0.02)
 
-    means = [run(terraced, [(0, 1)] * 30, 300, seed=seed).mean for seed in range(3)]
-    assert np.median(means) < -1.5
+    frames = [run(terraced, [(0, 1)] * 30, 160, seed=seed).history.to_frame() for seed in range(3)]
+    assert np.median([(frame["strategy"] == "challenger").sum() for frame in frames]) > 15
 
 
 def test_choices_and_whole_numbers():

@@ -128,12 +128,12 @@ class Region(State):
         draws = directions(self.seed, self.probed, min(len(centre), LEAST_NEAR), centre)
         offsets = fit.metric.spread(draws) * (domain.steps == 0)
         growth = geometry.wanted_growth(fit, centre, path, offsets, is_improving)
-        self.dip = -1 if is_noisy else self._find_dip(fit, basin, before)
+        self.dip = self._find_dip(fit, basin, before)
         if self.dip >= 0:
             self.centre = self.anchor = fit.dataset.X[self.dip]
-            # The region shrinks only if the model has already failed to explain this row once.
-            is_old = self.dip < len(fit.dataset) - arrived
-            self.dip, growth = (self.dip, -1.0) if is_old else (-1, min(growth, 0))
+            # The region shrinks only if there is no noise and the unexplained row is an old one.
+            should_shrink = self.dip < len(fit.dataset) - arrived and not is_noisy
+            self.dip, growth = (self.dip, -1.0) if should_shrink else (-1, min(growth, 0))
         change = self.record_growth(growth, sweeps)
         metric = geometry.reshaped(fit, centre, sweeps).scaled(math.exp(change))
         if is_noisy:
@@ -164,7 +164,8 @@ class Region(State):
         others = to_array(fit.gp.rows.Y[:, 0])[fit.is_recent & (fit.rows != row)]
         spread = fit.warp.unit * (others.std() if len(others) > 1 else 1)
         least = max(sweeps * self.gain, spread * (0.5 + sweeps * self.progress))
-        return row if modelled - ranking.means[0, 0] > least or row == self.dip else -1
+        luck = ranking.sems[0, 0] + self.settings.dip_deviations * ranking.noises[0] ** 0.5
+        return row if modelled - ranking.means[0, 0] > least + luck or row == self.dip else -1
 
     def _follow(self, fit: LocalFit, ranking: Ranking) -> None:
         """Move to the best point, which lies elsewhere, unless the next sweep would beat it."""

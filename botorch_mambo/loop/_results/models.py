@@ -90,7 +90,7 @@ def model_maker(planner: Planner, seen: Observations) -> partial[AggregatedEmbed
     points, values = ledger.columns()
     valid, ceiling = ~np.isnan(values), seen.dataset.unit * seen.dataset.ceiling
     # Added data may hold a value of a log-scale input that has no logarithm.
-    valid &= (ledger.matrix[:, box.log_scale] > 0).all(1)[points]
+    valid &= (ledger.matrix[points][:, box.log_scale] > 0).all(1)
     first, rows = rows_of_calls(points[valid])
     with np.errstate(over="ignore"):  # If the model is asked for, it refuses infinite variances.
         output = Output.of(rows, ledger.sign * np.minimum(values[valid], ceiling))
