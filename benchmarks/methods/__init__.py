@@ -7,9 +7,8 @@ from typing import NamedTuple
 from benchmarks.methods.ours import mambo
 from benchmarks.rivals import embedded
 from benchmarks.rivals.replicated_turbo import turbo
-from benchmarks.rivals.stock import fit_model, fit_saas, gp_loop
+from benchmarks.rivals.stock import fit_saas, gp_loop
 from benchmarks.trial import Trial
-from botorch_mambo import AggregatedEmbeddedGP
 
 FULL, COSTLY, SLOW = 880, 480, 200  # 220, 120 and 50 points of four replications
 
