@@ -102,3 +102,16 @@ def test_closing_calls_that_show_a_point_to_fail_often_lead_to_another():
                 values[:2] = None, None
             loop.tell(request, values[: request.replications])
     assert (stage, x) == ("confirmation", 0.9) and loop.result().x[0] < 0.7
+
+
+def test_closing_calls_in_flight_all_go_to_one_point_under_limits():
+    loop, rng, closing = OpenLoop(BOX, seed=0, budget=40, **LIMITED), np.random.default_rng(0), []
+    while requests := loop.ask():
+        for request in requests:
+            if loop.run.ledger.orders[request.id].stage == "confirmation":
+                closing.append(tuple(request.x))
+                continue
+            noises = rng.normal(0, 0.01, (request.replications, 2))
+            cost, size = bowl(request.x), request.x[0]
+            loop.tell(request, [{"cost": cost + a, "size": size + b} for a, b in noises])
+    assert len(closing) == 2 and len(set(closing)) == 1

@@ -95,6 +95,10 @@ def measuring_steps(
         x = ledger.points[view.points[confirmed_place(ledger, view) or 0]]
         if is_first and (guess := _best_guess(ledger, space, view, calls)) is not None:
             x = space.from_unit(space.snap(guess[None]))[0]
+        elif (
+            ledger.orders[-1].stage == CONFIRMATION and len(ledger.orders) - 1 in ledger.open_slots
+        ):
+            x = ledger.points[ledger.orders[-1].point]  # Nothing can have refuted it yet.
         if is_first and view.seen.dataset.limited and calls >= 4:
             calls //= 2
         return [Step(x, calls, CONFIRMATION)]
