@@ -33,7 +33,7 @@ LAYERS = """
 _space _readers models acquisition test_functions
 loop._presets loop._config loop._data loop._planning loop._results loop._storage loop._run
 loop._pickling loop._execution loop._mambo loop._driver loop._minimize loop._loading loop._hosted
-loop.__init__ ax optuna plots _pickle_names __init__
+loop.__init__ ax optuna plots _pickle_names __init__ __main__
 """.split()  # noqa: SIM905
 
 

@@ -261,5 +261,5 @@ def pareto(
         [(1, 0.5), (2, 0.75), (3, 0.875)]
     """
     if objectives is None:
-        raise TypeError("`objectives` is missing or None; give each one's direction by name.")
+        raise TypeError("`objectives` is None or missing; give each one's direction by name.")
     return optimise(**locals())

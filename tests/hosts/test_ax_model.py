@@ -16,6 +16,7 @@ from botorch_mambo import AggregatedEmbeddedGP
 from botorch_mambo.ax import _node, attach_replications
 from botorch_mambo.ax._parameters import InexpressibleError
 from tests.hosts.clients import advance, loss, make_client, surrogate
+from tests.hosts.clients import loss as quadratic
 
 
 @pytest.fixture
@@ -28,7 +29,8 @@ def by_acquisitions(monkeypatch):
 
     def briefly(*args, optimizer_options, **kwargs):
         options = {"n_burnin": 100, "thinning": 2, "maxiter": 30}  # Two are for constraints.
-        if args[2].categorical_features:  # Ax then alternates between the kinds of parameter.
+        digest = args[2] if len(args) > 2 else kwargs["search_space_digest"]
+        if digest.categorical_features:  # Ax then alternates between the kinds of parameter.
             options = {"maxiter_continuous": 30}
         brief = {"num_restarts": 2, "raw_samples": 64, "options": options}
         return optimize(*args, optimizer_options=brief | (optimizer_options or {}), **kwargs)
@@ -42,6 +44,9 @@ def by_acquisitions(monkeypatch):
 @pytest.mark.parametrize("sem", [None, 0.01])
 @pytest.mark.parametrize("direct", [False, True])
 def test_best_point_predictions_and_cross_validation_are_right(sem, direct):
+    def loss(p):  # The model would predict a plain quadratic exactly, left out or not.
+        return quadratic(p) + 0.01 * abs(np.sin(p["a"] / 9))
+
     client = make_client()
     if direct:
         struct = GenerationStrategyDispatchStruct("custom", 14, 0)

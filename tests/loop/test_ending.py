@@ -168,10 +168,11 @@ def test_no_run_converges_while_it_breaks_its_limits():
 
 def test_a_front_converges_by_its_hypervolume():
     options = {"reference": {"cost": 1.1, "loss": 1.1}, "progress": False, "tolerance": 0.1}
-    result = pareto(trade, PLANE, 400, WAYS, 0, **options)
-    assert result.stop_reason == "converged" and result.n_evaluations < 120
-    assert stages(result)[-1] == "confirmation"
-    assert result.hypervolume > 1.1**2 - 1 / 3 - 0.15
+    results = [pareto(trade, PLANE, 400, WAYS, seed, **options) for seed in range(5)]
+    for result in results:
+        assert result.stop_reason == "converged" and result.n_evaluations < 120
+        assert stages(result)[-1] == "confirmation"
+    assert np.median([result.hypervolume for result in results]) > 1.1**2 - 1 / 3 - 0.15
 
 
 def test_finish_gives_the_closing_requests_and_then_none(path):

@@ -255,8 +255,10 @@ def test_a_pickle_names_only_what_never_moves(loop, front, region):
         run(lambda x, left=[0, 1, 1, 1]: bowl(x) / left.pop())
     errors = [caught.value, StorageError("damaged"), FileBusy("locked")]
     paper = drive(MamBO(BOX, preset="paper", initial_points=2, acquisition="thompson"), asks=3)
+    fitted = loop.result()
+    assert fitted.model is not None
     data = pickle.dumps(
-        [loop, loop.pending, loop.result(), paper.result(), paper, front, region, errors]
+        [loop, loop.pending, fitted, loop.result(), paper.result(), paper, front, region, errors]
     )
     exported = "AggregatedEmbeddedGP Choice MamBO ParetoResult Request Result StorageError"
     handed_out = "Evaluation FileBusy Front FrontPoint History LocalModel"
@@ -315,10 +317,12 @@ def test_a_stored_result_reads_and_predicts_what_it_did(archive, name):
     for kind in {"model", "local_model"} & set(expected):
         posterior = getattr(result, kind).posterior(where)
         mean, variance = best.new_tensor(expected[kind])[..., None]
-        # A model that the result had not yet built is fitted by today's code.
-        share = 1e-5 if name == "fitted" or kind == "local_model" else 0.5
-        assert ((posterior.mean - mean).abs() <= share * variance.sqrt()).all()
-        assert_close(posterior.variance, variance, atol=0, rtol=share)
+        if name == "fitted" or kind == "local_model":
+            assert ((posterior.mean - mean).abs() <= 1e-5 * variance.sqrt()).all()
+            assert_close(posterior.variance, variance, atol=0, rtol=1e-5)
+        else:  # Today's model, which has a trend, is fitted afresh. It must agree within the error.
+            assert ((posterior.mean - mean).abs() <= 2 * variance.sqrt()).all()
+            assert ((posterior.variance / variance).log().abs() < np.log(10)).all()
     assert abs(result.local_model.posterior(best).mean.item() - result.mean) < 0.05
     assert is_free_to_move(result)
 

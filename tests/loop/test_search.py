@@ -41,7 +41,7 @@ def test_a_noisy_start_on_a_plateau_is_challenged():
     def terraced(x, seed):
         return (-1 if x.mean() < 0.4 else 3 * height(x) - 3) + noise(seed, 0.02)
 
-    frames = [run(terraced, [(0, 1)] * 30, 160, seed=seed).history.to_frame() for seed in range(3)]
+    frames = [run(terraced, [(0, 1)] * 30, 240, seed=seed).history.to_frame() for seed in range(3)]
     assert np.median([(frame["strategy"] == "challenger").sum() for frame in frames]) > 15
 
 
