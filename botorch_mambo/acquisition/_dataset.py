@@ -173,6 +173,11 @@ class Output:
         means = self.means[(self.counts > 0) & ~self.is_penalty]
         return len(np.unique(means)) < 0.8 * len(means)
 
+    @property
+    def is_event(self) -> bool:
+        """Whether calls give one of two values, as an event that happens or does not."""
+        return self.has_ties and len(self.levels) <= 2
+
     @cached_property
     def levels(self) -> np.ndarray:
         """The distinct values of single calls, as far as the extremes show them."""
@@ -257,14 +262,18 @@ class Dataset:
         failures, calls = self.failures, self.failures + self.objective.counts
         if not self.fails_by_chance:
             return np.zeros(len(calls), dtype=bool)
-        stride = 1 + len(calls) // _MOST_NEIGHBOURS_SEARCHED
-        distances = torch.cdist(self.X, self.X[::stride])
-        distances[::stride].fill_diagonal_(torch.inf)  # No point is its own neighbour.
-        count = min(_NEIGHBOURS, distances.shape[1] - 1)
-        nearest = stride * distances.topk(count, largest=False).indices.cpu().numpy()
+        nearest = self.neighbours(_NEIGHBOURS)
         around = failures[nearest].sum(1) / np.maximum(calls[nearest].sum(1), 1)
         risks = (failures + _BORROWED_CALLS * around) / (calls + _BORROWED_CALLS)
         return risks > np.quantile(risks[self.eligible], 0.1) + _FLAKY
+
+    def neighbours(self, count: int) -> np.ndarray:
+        """For each row, up to this many of the nearest others. Long runs search a sample."""
+        stride = 1 + len(self) // _MOST_NEIGHBOURS_SEARCHED
+        distances = torch.cdist(self.X, self.X[::stride])
+        distances[::stride].fill_diagonal_(torch.inf)  # No point is its own neighbour.
+        count = min(count, distances.shape[1] - 1)
+        return stride * distances.topk(count, largest=False).indices.cpu().numpy()
 
     def seed_shares(self, rows: np.ndarray) -> np.ndarray:
         """For each of `rows`, the share of its calls that had each common seed."""

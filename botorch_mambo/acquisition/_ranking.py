@@ -7,13 +7,14 @@ import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from botorch_mambo.acquisition._dataset import Dataset
+from botorch_mambo.acquisition._dataset import Dataset, Output
 from botorch_mambo.acquisition._region import NEAR
 from botorch_mambo.acquisition._region.fit import LocalFit, to_array
 
 SELECTION = 1.5  # A model's error is larger at the point that the model chose.
 _MOST_JUDGED = 120
 _SAFE = 0.95
+_EVENT_NEIGHBOURS = 8
 _COLUMNS = ("rows", "means", "sems", "feasibility", "near")
 
 
@@ -96,6 +97,12 @@ def judge(fit: LocalFit, places: np.ndarray) -> Ranking:
         for output, noise in zip(outputs, noises, strict=True)
     ]
     sems = np.sqrt(np.stack(errors, 1))
+    for i, output in enumerate(dataset.limited, 1):
+        if output.is_event and not dataset.noise_free[i]:
+            rates, calls = _event_rates(dataset, output)
+            # Neighbours are not repeats, so each of their calls counts as a quarter of one.
+            worth = output.counts + (calls - output.counts) / 4
+            means[:, i], sems[:, i] = rates[rows], np.sqrt(noises[i] / worth[rows].clip(1))
     # The lowest of many noisy means owes about this many standard errors to luck.
     means[:, 0] += np.sqrt(2 * np.log(len(rows) + 1)) * sems[:, 0]
     if len(places):
@@ -106,6 +113,18 @@ def judge(fit: LocalFit, places: np.ndarray) -> Ranking:
         sems[judged] = np.where(exact, 0, modelled_sems)
     feasibility = probability_within(dataset.limits, means[:, 1:], SELECTION * sems[:, 1:])
     return Ranking(rows, means, sems, feasibility, fit.distances[rows] < NEAR, noises)
+
+
+def _event_rates(dataset: Dataset, output: Output) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the count of the calls at each row and its neighbours. One call says little."""
+    nearest, totals = (
+        dataset.neighbours(_EVENT_NEIGHBOURS),
+        np.nan_to_num(output.means) * output.counts,
+    )
+    calls = output.counts + output.counts[nearest].sum(1)
+    return np.where(
+        output.counts > 0, (totals + totals[nearest].sum(1)) / calls.clip(1), np.nan
+    ), calls
 
 
 def shortfalls(dataset: Dataset, ranking: Ranking) -> np.ndarray:

@@ -143,8 +143,8 @@ def test_many_replications_leave_the_global_search_its_turn():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
-def test_a_limit_on_a_rare_event_is_judged_with_its_uncertainty(seed):
+@pytest.mark.filterwarnings("ignore:No point is likely to meet")
+def test_a_limit_on_a_rare_event_is_judged_with_its_uncertainty():
     def risk(x):
         return 0.6 * np.exp(-6 * x[0])
 
@@ -154,8 +154,12 @@ def test_a_limit_on_a_rare_event_is_judged_with_its_uncertainty(seed):
             "lost": np.random.default_rng(seed).random() < risk(x),
         }
 
-    result = run(simulate, [(0, 1)], 70, seed=seed, metric="cost", limits={"lost": (None, 0.05)})
-    assert risk(result.x) < 0.1 and result.metrics["lost"][1] > 0.01
+    options = {"metric": "cost", "limits": {"lost": (None, 0.05)}}
+    results = [run(simulate, [(0, 1)], 70, seed=seed, **options) for seed in range(5)]
+    assert all(result.metrics["lost"][1] > 0.01 for result in results)
+    # A run of lucky calls can mislead one search, but its result must not claim to be feasible.
+    misled = [result for result in results if risk(result.x) >= 0.1]
+    assert len(misled) <= 1 and all(result.feasibility < 0.5 for result in misled)
 
 
 def test_closing_calls_that_refute_the_point_lead_to_another():

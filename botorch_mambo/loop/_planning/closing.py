@@ -119,7 +119,7 @@ def _best_guess(ledger: Ledger, space: Space, view: View, calls: int) -> Tensor 
         means, sems = estimates_at(view.fit, centre)
         feasibility = probability_within(dataset.limits, means[1:], sems[1:])
         # A few closing calls cannot refute a limit on a rare event, so its model is not relied on.
-        has_event = any(output.has_ties and len(output.levels) <= 2 for output in dataset.limited)
+        has_event = any(output.is_event for output in dataset.limited)
         return None if has_event or feasibility < _SAFE * view.ranking.feasibility[0] else centre
     # With many calls in flight, the best point that has a value is long out of date.
     is_outdated = view.ranking.near[0] and len(ledger.open_slots) >= calls
