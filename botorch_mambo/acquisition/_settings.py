@@ -87,6 +87,7 @@ class SearchSettings:
     # Step 8: replications and the answer.
     routine_share: float = 0.03  # Tuned: the calls that OCBA gets along the way.
     checking_share: float = 0.05  # Tuned: with those that repeat surprising values.
+    refreshes_noise: bool = True  # Tuned: a recent point is repeated if none lately was.
     surprise: float = 3.5  # Tuned: the standardised residual that is surprising.
     contenders: int = 10  # Tuned: the leaders among which OCBA shares.
     averaged_share: float = 0.1  # Tuned: the best share of the points, which the answer averages.

@@ -42,7 +42,7 @@ def _most_precise(fit: LocalFit, model: OutputModel, X: Tensor) -> float:
     nugget = float(gp.variances[NUGGET])
     noise = _noise_within(nugget, fit, model)
     # The part of the nugget that is not noise shrinks with the probes, as misfit does.
-    misfit = float(gp.misfit(1)) + max(nugget - noise, 0)
+    misfit = float(gp.misfit(1)) + nugget - noise
     noise += fit.typical(gp.rows.known)
     best = math.log(noise / misfit + 1e-300) / 4
     if not (X[0] != X).any():
@@ -56,13 +56,12 @@ def _most_precise(fit: LocalFit, model: OutputModel, X: Tensor) -> float:
 
 
 def _noise_within(nugget: float, fit: LocalFit, model: OutputModel) -> float:
-    """The nugget, kept between about one and two times the variance that repeats have shown."""
-    lows, highs = [], []
+    """The part of the nugget that repeats confirm as noise, if there are any repeats."""
+    plausible = []
     for i, warp in zip(model.outputs, model.warps, strict=True):
         variance, freedom = fit.dataset.noises[i]
-        lows.append(variance / warp.unit**2 * freedom / (freedom + 4))
-        highs.append(2 * variance / warp.unit**2 if freedom else nugget)
-    return max(min(lows), min(nugget, max(highs)))
+        plausible.append(2 * variance / warp.unit**2 if freedom else nugget)
+    return min(nugget, max(plausible))
 
 
 def _reaching(deviations: float, square: Tensor, noise: float) -> float:

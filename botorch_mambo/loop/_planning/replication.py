@@ -61,6 +61,11 @@ def points_to_check(ledger: Ledger, view: View) -> list[int]:
     if counts[widest] == 2 and stands_out and objective.freedom.sum() > 2:
         rows.append(widest)
     if ledger.count(ALLOCATION) < dataset.settings.checking_share * ledger.committed + 2:
+        # The noise changes as the region moves, and the width of its probes depends on it.
+        newest = round(max(fit.metric.dimension, dataset.settings.recent_rows, len(dataset) / 12))
+        is_outdated = len(dataset) > newest and not objective.freedom[-newest:].any()
+        if dataset.settings.refreshes_noise and is_outdated and not dataset.noise_free[0]:
+            rows.append(len(dataset) - newest + int(fit.distances[-newest:].argmin()))
         residuals = to_array(fit.gp.alpha[:, 0] / fit.gp.precisions.sqrt())
         sizes = np.abs(residuals) * (counts[fit.rows] == 1) * (fit.is_recent | (residuals < 0))
         if sizes.max() > dataset.settings.surprise:
