@@ -267,6 +267,13 @@ class Dataset:
         risks = (failures + _BORROWED_CALLS * around) / (calls + _BORROWED_CALLS)
         return risks > np.quantile(risks[self.eligible], 0.1) + _FLAKY
 
+    def borders_failure(self, row: int) -> bool:
+        """Whether a call has failed at one of the points nearest to this row."""
+        if not self.failures.any():
+            return False
+        distances = (self.X - self.X[row]).square().sum(1).cpu().numpy()
+        return bool(self.failures[distances.argsort(kind="stable")[: 1 + _NEIGHBOURS]].any())
+
     def neighbours(self, count: int) -> np.ndarray:
         """For each row, up to this many of the nearest others. Long runs search a sample."""
         stride = 1 + len(self) // _MOST_NEIGHBOURS_SEARCHED

@@ -115,6 +115,8 @@ def _best_guess(ledger: Ledger, space: Space, view: View, calls: int) -> Tensor 
     dataset, centre = view.seen.dataset, view.search.centre
     if view.fit is None or centre is None:
         return None
+    if dataset.borders_failure(view.ranking.rows[0]):  # An untried point there may fail too.
+        return None
     if dataset.limited:  # The centre lies as near to the limits as is safe, and few probes do.
         means, sems = estimates_at(view.fit, centre)
         feasibility = probability_within(dataset.limits, means[1:], sems[1:])

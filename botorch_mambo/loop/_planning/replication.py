@@ -60,7 +60,13 @@ def points_to_check(ledger: Ledger, view: View) -> list[int]:
     stands_out = objective.squares[widest] > 0.97 * objective.squares.sum() > 0
     if counts[widest] == 2 and stands_out and objective.freedom.sum() > 2:
         rows.append(widest)
-    if ledger.count(ALLOCATION) < dataset.settings.checking_share * ledger.committed + 2:
+    # One success among failures may be luck, and only a repeat can show that calls fail by chance.
+    made, due = ledger.count(ALLOCATION), dataset.settings.checking_share * ledger.committed + 2
+    if made < 2 * due and len(view.ranking) and not dataset.fails_by_chance:
+        leader = int(view.ranking.rows[0])
+        if counts[leader] == 1 and dataset.borders_failure(leader):
+            rows.append(leader)
+    if made < due:
         # The noise changes as the region moves, and the width of its probes depends on it.
         newest = round(max(fit.metric.dimension, dataset.settings.recent_rows, len(dataset) / 12))
         is_outdated = len(dataset) > newest and not objective.freedom[-newest:].any()
