@@ -58,7 +58,8 @@ def test_cross_validation_is_in_the_objectives_units(result):
 def test_replications_add_up(result):
     dots, star = plots.plot_replications(result).collections
     assert dots.get_offsets()[:, 1].sum() == np.isfinite([e.value for e in result.history]).sum()
-    assert star.get_offsets()[0, 1] >= 5
+    at_answer = [e.value for e in result.history if np.array_equal(e.x, result.x)]
+    assert star.get_offsets()[0, 1] == np.isfinite(at_answer).sum() >= 4
 
 
 def test_the_slice_is_the_posterior(result):
