@@ -100,9 +100,7 @@ def judge(fit: LocalFit, places: np.ndarray) -> Ranking:
     for i, output in enumerate(dataset.limited, 1):
         if output.is_event and not dataset.noise_free[i]:
             rates, calls = _event_rates(dataset, output)
-            # Neighbours are not repeats, so each of their calls counts as a quarter of one.
-            worth = output.counts + (calls - output.counts) / 4
-            means[:, i], sems[:, i] = rates[rows], np.sqrt(noises[i] / worth[rows].clip(1))
+            means[:, i], sems[:, i] = rates[rows], np.sqrt(noises[i] / calls[rows].clip(1))
     # The lowest of many noisy means owes about this many standard errors to luck.
     means[:, 0] += np.sqrt(2 * np.log(len(rows) + 1)) * sems[:, 0]
     if len(places):
@@ -116,15 +114,13 @@ def judge(fit: LocalFit, places: np.ndarray) -> Ranking:
 
 
 def _event_rates(dataset: Dataset, output: Output) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the count of the calls at each row and its neighbours. One call says little."""
-    nearest, totals = (
-        dataset.neighbours(_EVENT_NEIGHBOURS),
-        np.nan_to_num(output.means) * output.counts,
-    )
-    calls = output.counts + output.counts[nearest].sum(1)
-    return np.where(
-        output.counts > 0, (totals + totals[nearest].sum(1)) / calls.clip(1), np.nan
-    ), calls
+    """Each row's mean pooled with its neighbours', and the number of calls that this is worth."""
+    nearest = dataset.neighbours(_EVENT_NEIGHBOURS)
+    totals = np.nan_to_num(output.means) * output.counts
+    borrowed = output.counts[nearest].sum(1)
+    rates = (totals + totals[nearest].sum(1)) / (output.counts + borrowed).clip(1)
+    # Neighbours are not repeats, so each of their calls counts as a quarter of one.
+    return np.where(output.counts > 0, rates, np.nan), output.counts + borrowed / 4
 
 
 def shortfalls(dataset: Dataset, ranking: Ranking) -> np.ndarray:

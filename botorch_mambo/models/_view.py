@@ -8,13 +8,12 @@ from torch import Tensor
 
 from botorch_mambo.models._aggregated import AggregatedEmbeddedGP
 from botorch_mambo.models._embeddings.low_rank import LowRank
-from botorch_mambo.models._noise.fit import fit_noise
 from botorch_mambo.models._options import PRESETS
 from botorch_mambo.models._prediction.aggregate import Aggregate
 from botorch_mambo.models._prediction.leave_one_out import LeaveOneOut, leave_one_out
 from botorch_mambo.models._prediction.stack import Marginals
 
-__all__ = ["PRESETS", "LeaveOneOut", "Marginals", "ModelView", "SubmodelSummary", "fit_noise"]
+__all__ = ["PRESETS", "LeaveOneOut", "Marginals", "ModelView", "SubmodelSummary"]
 
 
 class SubmodelSummary(NamedTuple):

@@ -194,8 +194,6 @@ def _discrete_steps(merit: Merit, domain: Domain, x: Tensor) -> Tensor:
         return x[None]
     order = gp.mean(x + changes.offsets())[:, 0].argsort(stable=True)
     changes = changes.at(order[: 2 * len(_DAMPINGS)])
-    offsets, is_first = (
-        changes.offsets(),
-        ~(changes.inputs[:, None] == changes.inputs).tril(-1).any(1),
-    )
+    offsets = changes.offsets()
+    is_first = ~(changes.inputs[:, None] == changes.inputs).tril(-1).any(1)
     return x + torch.cat([offsets, offsets[is_first].cumsum(0)[1:]])

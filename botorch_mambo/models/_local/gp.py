@@ -169,7 +169,6 @@ class LocalGP:
         """Of each column's mean."""
         return self.kernel.gradients(x, self._features, self.alpha)
 
-    def hessian(self, x: Tensor, basis: Tensor, weights: Tensor | None = None) -> Tensor:
-        """Of the first column's mean, or of a weighted sum of them, along the rows of `basis`."""
-        alpha = self.alpha[:, 0] if weights is None else self.alpha @ weights
-        return self.kernel.hessian(x, self._features, alpha, basis)
+    def hessian(self, x: Tensor, basis: Tensor) -> Tensor:
+        """The Hessian of the first column's mean, along the rows of `basis`."""
+        return self.kernel.hessian(x, self._features, self.alpha[:, 0], basis)
