@@ -10,16 +10,16 @@ from torch import Tensor
 
 from botorch_mambo.acquisition._settings import DEFAULTS, SearchSettings
 
-BORROWED_FREEDOM = 6  # A few values of a point's own count for little beside the noise around it.
+BORROWED_FREEDOM = 6  # The pooled variance counts as this many repeats at each point.
 _SEM_FREEDOM = 8  # A given sem counts as this many repeats.
-_SELF_SUFFICIENT = 10  # the repeats from which a point's own variance is used
+_SELF_SUFFICIENT = 10  # From this many repeats on, a point's own variance is used.
 _PROOF_AMONG_TIES = 20  # Twenty equal tosses rule out a chance of 14% or more, at the 5% level.
 _PENALTY_RATIO = 1e4  # Values this many times as large as the others are penalties.
 _FIRST_POINTS = 12
 _NEIGHBOURS = 6
 _BORROWED_CALLS = 4
 _MOST_NEIGHBOURS_SEARCHED = 2000
-_FLAKY = 0.3  # the excess over the safest points' failure rate
+_FLAKY = 0.3  # A point is flaky if its failure rate exceeds the safest points' by this.
 
 
 def unit_of(values: np.ndarray) -> float:
@@ -33,7 +33,7 @@ def unit_of(values: np.ndarray) -> float:
 
 
 def rows_of_calls(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From a label for each call's point: each row's first call, and each call's row."""
+    """Given a label for each call's point, return each row's first call and each call's row."""
     _, first, inverse = np.unique(points, return_index=True, return_inverse=True)
     return np.sort(first), first.argsort().argsort()[inverse]
 
@@ -55,9 +55,10 @@ class Output:
     """One output's statistics, with an entry for each row. Failed calls are left out.
 
     Attributes:
-        means: NaN where every call failed.
-        squares, freedom: What a point's repeats and sems say of the variance of one call.
-        known: The variance of the mean where the point alone tells it well, and else 0.
+        means: The sample means, which are NaN where every call failed.
+        squares, freedom: The sum of squares and the degrees of freedom of a point's repeats and
+            given sems. Their ratio estimates the variance of one call.
+        known: The variance of the mean if the point has a sem or many repeats, and otherwise 0.
         lowest, highest: The extreme values.
     """
 
@@ -71,7 +72,7 @@ class Output:
 
     @classmethod
     def of(cls, rows: np.ndarray, values: np.ndarray, sems: np.ndarray | None = None) -> "Output":
-        """From each call's row, value and sem. NaN marks a failed call, or a sem not given."""
+        """Summarise each call's row, value and sem. NaN marks a failed call or a missing sem."""
         n, valid = int(rows.max(initial=-1)) + 1, ~np.isnan(values)
         sems = np.full(len(values), np.nan) if sems is None else sems
         rows, values, sems = rows[valid], values[valid], sems[valid]
@@ -84,7 +85,7 @@ class Output:
         squares = np.bincount(rows, (values - means[rows]) ** 2, n)
         squares = squares + _SEM_FREEDOM * np.bincount(rows[told], sems[told] ** 2, n)
         freedom = np.maximum(counts - 1, 0) + _SEM_FREEDOM * given
-        # The variance of a few skewed values is lowest where their mean is luckiest.
+        # Under skewed noise, a few values with a low mean also have a low variance by chance.
         trusted = (given > 0) | (counts >= _SELF_SUFFICIENT)
         known = np.where(trusted, squares / np.maximum(freedom * counts, 1), 0)
         lowest, highest = np.full(n, np.inf), np.full(n, -np.inf)
@@ -93,13 +94,13 @@ class Output:
         return cls(counts, means, squares, freedom, known, lowest, highest)
 
     def doubting(self, rows: np.ndarray) -> "Output":
-        """With the rows in this mask about as uncertain as the values are varied."""
+        """Add the variance of all the means to the `known` variance of the rows in this mask."""
         if not rows.any() or not self.counts.any():
             return self
         return replace(self, known=self.known + rows * np.nanvar(self.means))
 
     def capped(self, ends: np.ndarray) -> "Output":
-        """With each penalty's mean brought near the other means and the limit's two `ends`.
+        """Bring each penalty's mean near the other means and the limit's two `ends`.
 
         It then still breaks the limit, but no longer sets the scale of a model.
         """
@@ -119,7 +120,10 @@ class Output:
         return Noise(float(self.squares.sum()) / max(freedom, 1), freedom)
 
     def variances(self, pooled: float, shrink: bool = True) -> np.ndarray:
-        """Of one call at each point: shrunk toward `pooled`, or that only where it has no own."""
+        """The variance of one call at each point, shrunk toward `pooled`.
+
+        Without `shrink`, only the points that have no repeats use `pooled`.
+        """
         prior = BORROWED_FREEDOM if shrink else self.freedom == 0
         return (self.squares + prior * pooled) / (self.freedom + prior)
 
@@ -137,16 +141,17 @@ class Output:
         doublings = np.append(np.inf, doublings[:: 1 + len(doublings) // 32])
         shapes = 1 + np.square((heights / doublings[:, None]).clip(max=1e100))
         variances = (squares / shapes).sum(1) / freedom.sum()
-        # Akaike's price for the second parameter is 2.
+        # Akaike's criterion adds 2 for the second parameter.
         losses = freedom.sum() * np.log(variances + 1e-300) + np.log(shapes) @ freedom
         best = np.argmin(losses + 2 * np.isfinite(doublings))
         return Noise(float(variances[best]), float(freedom.sum()))
 
     @cached_property
     def is_penalty(self) -> np.ndarray:
-        """Which rows dwarf the others. Their repeats say nothing of the noise elsewhere.
+        """Which rows are many orders of magnitude larger than the others.
 
-        The gap is sought among the first points, since a converging search makes gaps of its own.
+        Their repeats say nothing of the noise elsewhere. Only the first points set the threshold,
+        since the values of a converging search also span many orders of magnitude.
         """
         sizes = np.minimum(np.abs(self.lowest), np.abs(self.highest))
         distinct, first = np.unique(sizes[(self.counts > 0) & (sizes > 0)], return_index=True)
@@ -156,7 +161,7 @@ class Output:
 
     @cached_property
     def is_noise_free(self) -> bool:
-        """Whether repeats prove it. They prove little at a value that other points give too."""
+        """Whether equal repeats rule out noise. More are needed if different points also tie."""
         sound = (self.counts > 0) & ~self.is_penalty
         means, freedom = self.means[sound], self.freedom[sound]
         deviation = (self.squares[sound].sum() / max(freedom.sum(), 1)) ** 0.5
@@ -196,10 +201,10 @@ class Dataset:
         limits: `2 x k`: the ends of those constraints.
         call_rows: The row of each call, in the order of their arrival.
         call_seeds: Each call's common seed, or -1 if it had its own or failed.
-        unit: Of the objective. Only the first few values change it.
+        unit: The unit in which the objective is held. Only the first few values change it.
         ceiling: Higher values of the objective are penalties.
         deterministic: The user has said that there is no noise.
-        settings: Those of the search that reads these data.
+        settings: The settings of the search that reads these data.
     """
 
     X: Tensor
@@ -231,7 +236,7 @@ class Dataset:
 
     @cached_property
     def noise_free(self) -> np.ndarray:
-        """For each output."""
+        """For each output, whether it is known to have no noise."""
         return np.array([self.deterministic or output.is_noise_free for output in self.outputs])
 
     @cached_property
@@ -257,7 +262,8 @@ class Dataset:
     def is_flaky(self) -> np.ndarray:
         """Which points fail far more often than the safest do, judged with their neighbours.
 
-        One success proves a point sound only while no point has both failed and succeeded.
+        While no point has both failed and succeeded, failures are taken to be certain, and no
+        point is flaky.
         """
         failures, calls = self.failures, self.failures + self.objective.counts
         if not self.fails_by_chance:
@@ -296,7 +302,8 @@ class Dataset:
 def _variance_at_limit(output: Output, ends: np.ndarray) -> float:
     """The least variance of an event or a count whose mean lay on the limit.
 
-    Equal repeats of a rare event show no noise, but they must refute a mean on the limit.
+    Equal repeats of a rare event show no noise, but a few of them do not prove that it is rarer
+    than the limit allows.
     """
     levels = output.levels
     if not (output.has_ties or len(levels) <= 2):

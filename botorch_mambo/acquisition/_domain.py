@@ -85,7 +85,7 @@ class Domain:
         return (int(self.is_coarse.sum()) - extra) / (len(self.steps) - extra)
 
     def least_deviations(self, changes: float) -> Tensor:
-        """Those at which a probe changes this many discrete inputs, as in CMA-ES with margin."""
+        """The deviations that change this many discrete inputs, as in CMA-ES with margin."""
         variances = self.steps.square()
         for columns in self.choices:
             variances[columns] = 2 / len(columns)  # A switch changes two of its columns.

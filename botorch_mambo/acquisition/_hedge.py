@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_mambo.acquisition._ranking import Ranking
 from botorch_mambo.acquisition._region import NEAR
 from botorch_mambo.acquisition._region.fit import LocalFit, to_array
 from botorch_mambo.models._local import Warp
@@ -65,17 +66,24 @@ def stacking_sums(fit: LocalFit, rows: np.ndarray, predicted: np.ndarray) -> tup
     return float(local @ gaps / scale), float(gaps @ gaps / scale)
 
 
-def averaged(best: Tensor, fit: LocalFit, hedge: Hedge, is_fine: Tensor) -> Tensor:
+def averaged(
+    best: Tensor, fit: LocalFit, ranking: Ranking, hedge: Hedge, is_fine: Tensor
+) -> Tensor:
     """`best`, moved by the aggregate's weight toward the mean of the points that it rates highest.
 
     Under noise the good points scatter about the optimum, so their mean lies nearer to it than any
-    one of them. Only the inputs in the mask `is_fine` move, and those on a bound stay there.
-    If the good points lie in separate basins, the mean falls between them, and `best` is returned.
+    one of them. A point that is clearly worse than the leader is left out. Only the inputs in the
+    mask `is_fine` move, and those on a bound stay there. If the good points lie in separate basins,
+    the mean falls between them, and `best` is returned.
     """
-    dataset = fit.dataset
-    X = dataset.X[torch.as_tensor(dataset.eligible, device=best.device)]
-    count = min(len(X), max(3, int(fit.settings.averaged_share * len(X))))
-    values, rows = hedge.values(X).topk(count, largest=False)
-    moved = best.lerp(X[rows].mean(0), hedge.weight).where(is_fine & (best > 0) & (best < 1), best)
+    X, means, settings = fit.dataset.X[ranking.rows], ranking.means[:, 0], fit.settings
+    count = min(len(X), max(3, int(settings.averaged_share * len(X))))
+    values, places = hedge.values(X).topk(count, largest=False)
+    is_close = means <= means[0] + settings.averaged_deviations * ranking.noises[0] ** 0.5
+    places = places[torch.as_tensor(is_close, device=best.device)[places]]
+    if not len(places):
+        return best
+    is_free = is_fine & (best > 0) & (best < 1)
+    moved = best.lerp(X[places].mean(0), hedge.weight).where(is_free, best)
     after, before = hedge.values(torch.stack([moved, best]))
     return moved if after <= values[-1].maximum(before) else best

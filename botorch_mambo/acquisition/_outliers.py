@@ -13,7 +13,7 @@ _LEAST_LEVELS = 6
 
 
 class Glitch(NamedTuple):
-    """A call that its point's repeats contradict, by `excess`, as no other call is."""
+    """A call whose value lies `excess` away from the other values at its point."""
 
     call: int
     excess: float
@@ -25,7 +25,7 @@ def in_units(values: np.ndarray, unit: float | np.ndarray) -> np.ndarray:
 
 
 def find_glitch(rows: np.ndarray, values: np.ndarray) -> Glitch | None:
-    """Several wild values are the noise's nature, and count in full. One alone is a glitch."""
+    """The one call that its repeats contradict. If there are several, they count as noise."""
     output = Output.of(rows, values)
     row = int(np.where(output.counts >= 3, output.squares, 0).argmax())
     calls = np.flatnonzero((rows == row) & ~np.isnan(values))
@@ -58,7 +58,7 @@ def ceiling_of(values: np.ndarray, spread_out: np.ndarray) -> float:
     """The highest value that is not a penalty, far beyond the whole range of those below it.
 
     The gap is sought among the calls in the mask `spread_out`, which the search did not choose, and
-    the next few if those are too alike: a converging search makes gaps of its own among the best.
+    the next few if those are too alike. The best values of a converging search have large gaps too.
     """
     valid = ~np.isnan(values)
     levels, values = np.unique(values[valid & spread_out]), values[valid]

@@ -19,7 +19,7 @@ _COLUMNS = ("rows", "means", "sems", "feasibility", "near")
 
 
 def probability_within(limits: np.ndarray, means: np.ndarray, sems: np.ndarray) -> np.ndarray:
-    """That all of the `... x k` means lie within the `2 x k` limits."""
+    """The probability that all of the `... x k` true means lie within the `2 x k` limits."""
     with np.errstate(over="ignore"):
         low, high = ((end - means) / np.maximum(sems, 1e-300) for end in limits)
     exact = (limits[0] <= means) & (means <= limits[1])
@@ -33,8 +33,8 @@ class Ranking:
     Attributes:
         means, sems: `rows x outputs`.
         feasibility: The probability that the outcome constraints hold.
-        near: Which rows the local model had a say on. Others are judged by their own values.
-        noises: Of one call of each output near the best point.
+        near: Which rows lie in the region. The others are estimated from their own values alone.
+        noises: For each output, the variance of one call near the best point.
     """
 
     rows: np.ndarray
@@ -51,11 +51,11 @@ class Ranking:
         return replace(self, **{name: getattr(self, name)[places] for name in _COLUMNS})
 
     def among(self, rows: Tensor) -> "Ranking":
-        """Only the dataset's rows in this mask."""
+        """The ranking of only those rows of the dataset that are in this mask."""
         return self.at(np.flatnonzero(to_array(rows)[self.rows]))
 
     def merged(self, other: "Ranking", chosen: np.ndarray) -> "Ranking":
-        """With the entries of `other`, which has the same rows, where the mask `chosen` is set."""
+        """Take the entries of `other`, which has the same rows, where the mask `chosen` is set."""
         columns = {name: getattr(self, name).copy() for name in _COLUMNS}
         for name, column in columns.items():
             column[chosen] = getattr(other, name)[chosen]
@@ -80,7 +80,7 @@ def rank_by_sample_mean(dataset: Dataset) -> Ranking:
 
 
 def rank_by_model(fit: LocalFit) -> Ranking:
-    """Points that mostly work, then those likely to meet the limits, then the surely low."""
+    """Sort by whether a point is flaky, then by its feasibility, and then by `mean + sem`."""
     dataset = fit.dataset
     ranking = judge(fit, fit.rows[:0] if dataset.noise_free.all() else _worth_judging(fit))
     bounds, is_flaky = ranking.means[:, 0] + ranking.sems[:, 0], dataset.is_flaky[ranking.rows]
@@ -88,7 +88,7 @@ def rank_by_model(fit: LocalFit) -> Ranking:
 
 
 def judge(fit: LocalFit, places: np.ndarray) -> Ranking:
-    """The eligible rows, unsorted: `fit.rows[places]` by the model, others by their calls."""
+    """Estimate the eligible rows, unsorted. The model estimates only `fit.rows[places]`."""
     dataset, noises = fit.dataset, _noises(fit)
     rows, outputs = np.flatnonzero(dataset.eligible), dataset.outputs
     means = np.stack([output.means[rows] for output in outputs], 1)
@@ -101,12 +101,12 @@ def judge(fit: LocalFit, places: np.ndarray) -> Ranking:
         if output.is_event and not dataset.noise_free[i]:
             rates, calls = _event_rates(dataset, output)
             means[:, i], sems[:, i] = rates[rows], np.sqrt(noises[i] / calls[rows].clip(1))
-    # The lowest of many noisy means owes about this many standard errors to luck.
+    # The lowest of n noisy means is too low by about √(2 log n) standard errors.
     means[:, 0] += np.sqrt(2 * np.log(len(rows) + 1)) * sems[:, 0]
     if len(places):
         judged, exact = np.searchsorted(rows, fit.rows[places]), dataset.noise_free
         modelled, modelled_sems = _estimates(fit, places)
-        modelled[:, [not output.counts.any() for output in outputs]] = np.nan  # never measured
+        modelled[:, [not output.counts.any() for output in outputs]] = np.nan
         means[judged] = np.where(exact, means[judged], modelled)
         sems[judged] = np.where(exact, 0, modelled_sems)
     feasibility = probability_within(dataset.limits, means[:, 1:], SELECTION * sems[:, 1:])
@@ -124,7 +124,7 @@ def _event_rates(dataset: Dataset, output: Output) -> tuple[np.ndarray, np.ndarr
 
 
 def shortfalls(dataset: Dataset, ranking: Ranking) -> np.ndarray:
-    """0 for the rows that are about the likeliest to meet the limits, and more for worse misses."""
+    """A sort key: 0 for the rows most likely to meet the limits, and more for worse misses."""
     if not dataset.limited or not len(ranking):
         return np.zeros(len(ranking))
     feasibility = ranking.feasibility
@@ -135,13 +135,13 @@ def shortfalls(dataset: Dataset, ranking: Ranking) -> np.ndarray:
 
 
 def _noises(fit: LocalFit) -> np.ndarray:
-    """From repeats, or without any from what the GPs leave unexplained."""
+    """Each output's noise variance, from repeats, or without any from the GP's nugget."""
     dataset, noises = fit.dataset, []
     for gp, outputs, warps in fit.models:
         # A limit's GP gives a huge `known` variance to the rows at which it was not measured.
         counts = gp.noise.new_tensor(sum(dataset.outputs[i].counts[fit.rows] for i in outputs))
-        is_blank = (counts == 0) & bool(outputs[0])
-        unexplained = fit.typical(gp.noise.where(~is_blank, gp.noise - gp.rows.known))
+        is_blank = (counts == 0) & bool(outputs[0] > 0)
+        unexplained = fit.recent_median(gp.noise.where(~is_blank, gp.noise - gp.rows.known))
         for i, warp in zip(outputs, warps, strict=True):
             variance, freedom = dataset.noises[i]
             known = freedom or dataset.noise_free[i]
@@ -150,7 +150,7 @@ def _noises(fit: LocalFit) -> np.ndarray:
 
 
 def _worth_judging(fit: LocalFit) -> np.ndarray:
-    """Places in `fit.rows`: the near points that look best, and the nearest."""
+    """The places in `fit.rows` of the near points that look best, and of the nearest."""
     dataset, distances = fit.dataset, fit.distances[fit.rows]
     places = np.flatnonzero(dataset.eligible[fit.rows] & (distances < NEAR))
     keys = to_array(fit.gp.fitted[:, 0]), dataset.objective.means[fit.rows], distances
@@ -174,9 +174,8 @@ def _estimates(fit: LocalFit, places: np.ndarray) -> tuple[np.ndarray, np.ndarra
             rough = np.maximum(noise - to_array(gp.rows.known[index]) - most, 0)
             trust = np.minimum(rough / noise, 1)
             means.append(warp.invert(fitted[:, column] + trust * residuals[:, column]))
-            error = (1 - trust) ** 2 * variance * float(gp.error_scales[column]) ** 2 + (
-                1 - trust
-            ) * rough
+            scaled = variance * float(gp.error_scales[column]) ** 2
+            error = (1 - trust) ** 2 * scaled + (1 - trust) * rough
             sems.append(np.sqrt(error) / warp.slope(means[-1]))
     return np.stack(means, 1), np.stack(sems, 1)
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 class SearchSettings:
     # Step 1: the design.
     repeated_design_points: int = 2  # Derived: two equal repeats prove that there is no noise.
+    awaited_design: float = 1 / 6  # Tuned: the models take over with this share of its values.
     diagonal_from: int = 12  # Tuned: from this many inputs, the design has three diagonal points.
     further_diagonal: tuple[float, ...] = (1.25, 1.5, 1.75)  # Tuned: multiples of the best one.
     diagonal_preference: float = 0.5  # Tuned: the rank that a random start loses to the diagonal.
@@ -39,7 +40,6 @@ class SearchSettings:
     sparse_share: float = 1 / 3  # Tuned: a shape is adopted only if it leaves this few directions.
 
     # Step 4: the step.
-    caution: float = 0.1  # Tuned: the deviations that are added to the mean.
     longest_step: float = 4.0  # Tuned: in radii, once the rows identify the curvature.
     longest_blind_step: float = 1.5  # Tuned: in radii for each sweep, before then.
     step_changes: float = 4.0  # Tuned: a step can always change this many discrete inputs.
@@ -47,7 +47,6 @@ class SearchSettings:
     risk: float = 0.005  # Tuned: the chance that the centre breaks any outcome constraint.
     penalty: float = 4.0  # Tuned: the exact penalty, over the objective's slope.
     dip_sweeps: float = 3.0  # Tuned: a dip must be deeper than this many sweeps' gain.
-    dip_deviations: float = 4.0  # Tuned: and deeper still by this many deviations of the noise.
     basin_radii: float = 8.0  # Tuned: a better point beyond this lies in another basin.
     restart_width: float = 0.05  # Tuned: the width of a region that has moved to such a point.
 
@@ -64,13 +63,13 @@ class SearchSettings:
     shape_rate: float = 0.25  # Tuned: the share of the way to the Hessian's shape in one sweep.
 
     # Step 6: the shares of the strategies.
-    closing_share: float = 0.04  # Tuned: the incumbent alone gets this end of the budget.
     averaging_sweeps: float = 6.0  # Tuned: a region keeps its full weight for this long.
     plateau_deviations: float = 2.5  # Derived: about twice the quartile range of normal noise.
     slow_progress: float = 0.25  # Tuned: with less, asks grow and a challenger may start.
     global_patience: float = 5.0  # Tuned: the successes that the global search is assumed to have.
     most_reward: float = 24  # Tuned: the most local calls that one global success is worth.
     reward_half_life: float = 16  # Tuned: in global calls.
+    global_horizon: float = 1.0  # Tuned: its weight falls below this ratio of points left to used.
     change_weight: float = 2.0  # Tuned: the weight of single changes if all inputs are coarse.
     challenger_weight: float = 0.3  # Tuned: that of the first challenger.
     catch_up_sweeps: float = 4.0  # Tuned: a challenger must close the gap in this many.
@@ -78,6 +77,9 @@ class SearchSettings:
 
     # Step 7: new points.
     centre_every: int = 12  # Tuned: the centre is evaluated at least once in this many points.
+    radius_range: tuple[float, float] = 0.43, 1.43  # Tuned: under noise, a probe's radius varies.
+    anticipation: float = 0.5  # Tuned: without noise, the log width expected to go in a sweep.
+    most_anticipated: float = 6.0  # Tuned: at most this many sweeps in flight count for that.
     probe_changes: float = 1.0  # Tuned: probes change at least this many discrete inputs.
     probe_to_bound: float = 0.6  # Tuned: as `step_to_bound`, for a probe.
     clear_gain: float = 0.3  # Tuned: the global search asks for up to this much more than the best.
@@ -86,11 +88,13 @@ class SearchSettings:
 
     # Step 8: replications and the answer.
     routine_share: float = 0.03  # Tuned: the calls that OCBA gets along the way.
-    checking_share: float = 0.05  # Tuned: with those that repeat surprising values.
+    checking_share: float = 0.05  # Tuned: with the repeats that check a value or the noise.
     refreshes_noise: bool = True  # Tuned: a recent point is repeated if none lately was.
-    surprise: float = 3.5  # Tuned: the standardised residual that is surprising.
+    surprise: float = 3.5  # Tuned: a value this many deviations below the model is repeated.
+    stragglers: int = 3  # Tuned: the answer is chosen once at most this many requests are open.
     contenders: int = 10  # Tuned: the leaders among which OCBA shares.
-    averaged_share: float = 0.1  # Tuned: the best share of the points, which the answer averages.
+    averaged_share: float = 0.1  # Tuned: the answer averages at most this share of the points.
+    averaged_deviations: float = 1.0  # Tuned: they lie within this much noise of the leader.
 
     # Fronts. Gains are shares of the front's extent in a sweep.
     last_filling_share: float = 0.1  # Tuned: this end of the budget only fills gaps.

@@ -1,5 +1,6 @@
 """The aggregate's weight beside the local model, and its part in the step and the answer."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 
 from botorch_mambo import AggregatedEmbeddedGP
 from botorch_mambo.acquisition._hedge import Hedge, averaged, stacking_sums
+from botorch_mambo.acquisition._ranking import rank_by_sample_mean
 from botorch_mambo.acquisition._region.fit import LocalFit
 from botorch_mambo.acquisition._region.step import step
 from botorch_mambo.models._local import Metric, Warp
@@ -26,6 +28,10 @@ def hedge_of(function, weight):
     """An aggregate that believes in `function`."""
     model = SimpleNamespace(mean=lambda X: -function(X), nugget=MIDDLE[0])
     return Hedge(model, Warp(0.0, 1.0), 1.0, weight)
+
+
+def ranking_of(fit, deviation):
+    return replace(rank_by_sample_mean(fit.dataset), noises=np.array([deviation**2]))
 
 
 def bowl_at(x):
@@ -68,8 +74,18 @@ def test_the_answer_moves_toward_the_mean_of_the_good_points_in_its_fine_inputs(
     X = points(60, 2)
     values = bowl_at(0.5)(X)
     fit, good = fit_of(X, values), X[values.argsort()[:6]]
-    moved = averaged(good[5], fit, hedge_of(bowl_at(0.5), 0.5), torch.tensor([True, False]))
+    hedge, is_fine = hedge_of(bowl_at(0.5), 0.5), torch.tensor([True, False])
+    moved = averaged(good[5], fit, ranking_of(fit, deviation=1.0), hedge, is_fine)
     assert torch.allclose(moved, torch.stack([(good[5, 0] + good[:, 0].mean()) / 2, good[5, 1]]))
+
+
+def test_points_that_are_worse_than_the_leader_beyond_the_noise_are_not_averaged():
+    X = points(60, 2)
+    values, order = bowl_at(0.5)(X).sort()
+    fit, good = fit_of(X, bowl_at(0.5)(X)), X[order[:3]]
+    ranking = ranking_of(fit, deviation=float(values[2:4].mean() - values[0]))
+    moved = averaged(good[0], fit, ranking, hedge_of(bowl_at(0.5), 1.0), MIDDLE > 0)
+    assert torch.allclose(moved, good.mean(0))
 
 
 def test_good_points_in_two_basins_are_not_averaged():
@@ -78,4 +94,5 @@ def test_good_points_in_two_basins_are_not_averaged():
 
     X = torch.cat([points(50, 2), 1 - points(50, 2)])  # The two basins have equally good points.
     fit, best = fit_of(X, two_basins(X)), X[two_basins(X).argmin()]
-    assert torch.equal(averaged(best, fit, hedge_of(two_basins, 1.0), MIDDLE > 0), best)
+    ranking, hedge = ranking_of(fit, deviation=1.0), hedge_of(two_basins, 1.0)
+    assert torch.equal(averaged(best, fit, ranking, hedge, MIDDLE > 0), best)

@@ -84,7 +84,7 @@ def test_the_update_settles_where_the_posterior_density_is_flat(gp):
         return float(total)
 
     for _ in range(150):
-        gp = LocalGP(gp.rows, gp.kernel.metric, gp.kernel.origin, gp.improved(medians))
+        gp = LocalGP(gp.rows, gp.kernel.metric, gp.kernel.origin, gp.update_variances(medians))
     with gpytorch.settings.min_fixed_noise(double_value=0):
         for change in 0.01 * torch.eye(len(medians), dtype=torch.double):
             up, down = (log_density(gp.variances * (sign * change).exp()) for sign in (1, -1))
@@ -108,7 +108,7 @@ def test_a_missing_value_leaves_the_mean_as_if_its_row_were_absent(gp):
     Y = gp.rows.Y.clone()
     Y[0, 1] = torch.nan
     completed = LocalGP(
-        gp.rows._replace(Y=gp.completed(Y)), gp.kernel.metric, gp.kernel.origin, gp.variances
+        gp.rows._replace(Y=gp.impute(Y)), gp.kernel.metric, gp.kernel.origin, gp.variances
     )
     assert_close(completed.mean(NEW)[..., 1], without_first_row(gp).mean(NEW)[..., 1])
     assert_close(completed.mean(NEW)[..., 0], gp.mean(NEW)[..., 0])

@@ -74,7 +74,12 @@ def test_points_are_shared_in_proportion_to_the_weights_until_the_last_few(start
         total.update(search._allot(2, ask_of(search, dataset)))
     scale = 200 / sum(shares.values())
     assert dict(total) == pytest.approx({k: scale * w for k, w in shares.items()}, abs=2)
-    assert [name for name, weight in weights(search, dataset, 1).items() if weight] == ["region"]
+    assert search._allot(1, ask_of(search, dataset, 1)) == {"region": 1}
+
+
+def test_the_global_search_fades_once_fewer_points_are_left_than_were_used(started):
+    full = weights(*started)["global"]
+    assert [weights(*started, left)["global"] / full for left in (60, 30, 6)] == [1, 1, 0.2]
 
 
 def test_the_incumbent_makes_up_a_shortfall_while_a_challenger_exists(started, monkeypatch):

@@ -1,4 +1,4 @@
-"""The local GPs of the rows near a centre."""
+"""The local GPs of the rows near a centre (step 2)."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,11 +12,14 @@ from botorch_mambo.acquisition._region import LEAST_NEAR, NEAR
 from botorch_mambo.models._local import LocalGP, Metric, Rows, Warp
 from botorch_mambo.models._local.gp import NUGGET, SEEDS, prior_medians
 
-# Variances, in those of the probes' values.
-_FAILURE = 0.25  # A failure is a doubtful bad value: one nudges the search, and many turn it.
-_MISHAP = 10.0  # a failure that may be mere chance
-_MISSING = 1e6
-_FURTHEST = 2e3  # from a prior's median: three of its deviations
+# These noise variances are relative to the variance of the probes' values. A failed call counts as
+# an uncertain bad value, so that one moves the search a little and several turn it away.
+_FAILURE_VARIANCE = 0.25
+_CHANCE_FAILURE_VARIANCE = 10.0  # This applies where calls also fail at random.
+_BLANK_VARIANCE = 1e6  # This makes a GP ignore a row at which its outputs were not measured.
+_LARGEST_NUGGET = 10.0
+_PRIOR_RANGE = 2e3  # This factor is three deviations of a variance's log-normal prior.
+_FIRST_SOFTNESS = 4.0  # It is learned only without noise, where the likelihood is a sound guide.
 
 
 def to_array(tensor: Tensor) -> np.ndarray:
@@ -31,7 +34,7 @@ def output_groups(dataset: Dataset) -> list[np.ndarray]:
 
 
 def _is_saturated(values: np.ndarray, distances: np.ndarray, beyond: float) -> np.ndarray:
-    """Far rows that have risen less than linearly. No series about the centre can describe them."""
+    """Which far rows have levelled off. A Taylor series about the centre cannot describe them."""
     order = distances.argsort(kind="stable")
     nearest = order[~np.isnan(values[order])][:LEAST_NEAR]
     if len(nearest) < LEAST_NEAR or not 0 < distances[nearest[-1]] < np.inf:
@@ -41,8 +44,19 @@ def _is_saturated(values: np.ndarray, distances: np.ndarray, beyond: float) -> n
     return (relative > beyond) & (heights < relative * np.ptp(values[nearest]))
 
 
+def _nearest_rows(dataset: Dataset, distances: np.ndarray, dimension: int) -> np.ndarray:
+    """The rows to fit, in the order of their arrival."""
+    settings, coefficients = dataset.settings, (dimension + 1) * (dimension + 2) // 2
+    count = max(settings.least_rows, settings.rows_per_input * dimension)
+    count = max(count, min(2 * coefficients, settings.most_rows // 2))
+    if not dataset.noise_free.all():  # Every row that is near helps to average the noise.
+        count = max(count, int((distances < 2 * NEAR).sum()))
+    count = min(count, settings.most_rows, np.isfinite(distances).sum())
+    return np.sort(distances.argsort(kind="stable")[:count])
+
+
 class Hyperparameters(NamedTuple):
-    """What one fit hands to the next: log variances for each GP, in the outputs' own units."""
+    """The start of the next fit. Each GP has a row of log variances, in its outputs' own units."""
 
     log_variances: Tensor
     softness: float
@@ -57,13 +71,14 @@ class OutputModel(NamedTuple):
 
 
 class LocalFit:
-    """
+    """GPs of the objective and the outcome constraints, on the rows nearest to a centre.
+
     Attributes:
-        distances: Of all the dataset's rows from the centre, in radii.
-        rows: Those that the GPs hold.
-        is_recent: Which of these are the newest near ones.
-        models: The objective's, then those of the outcome constraints.
-        hyperparameters: Improved by this fit, for the next.
+        distances: The distance of each of the dataset's rows from the centre, in radii.
+        rows: The dataset's rows that the GPs hold.
+        is_recent: Which of `rows` are the newest near ones. They set the scale of the values.
+        models: The objective's model, then those of the outcome constraints.
+        hyperparameters: The values that this fit has improved, from which the next one starts.
     """
 
     def __init__(
@@ -79,26 +94,16 @@ class LocalFit:
         self.distances = to_array(metric.squared_norms(dataset.X - centre)) ** 0.5
         if only is not None:
             self.distances[~np.isin(np.arange(len(dataset)), to_array(only))] = np.inf
-        self.distances[
-            _is_saturated(dataset.objective.means, self.distances, self.settings.saturation_radii)
-        ] = np.inf
-        d, nearest = round(metric.dimension), self.distances.argsort(kind="stable")
-        count = max(
-            self.settings.least_rows,
-            self.settings.rows_per_input * d,
-            min((d + 1) * (d + 2), self.settings.most_rows // 2),
-        )
-        if not dataset.noise_free.all():  # Every row that is near helps to average the noise.
-            count = max(count, int((self.distances < 2 * NEAR).sum()))
-        self.rows = np.sort(
-            nearest[: min(count, self.settings.most_rows, np.isfinite(self.distances).sum())]
-        )
-        reach = max(NEAR, self.distances[nearest[:LEAST_NEAR]].max())
+        saturation = self.settings.saturation_radii
+        self.distances[_is_saturated(dataset.objective.means, self.distances, saturation)] = np.inf
+        self.rows = _nearest_rows(dataset, self.distances, round(metric.dimension))
+        reach = max(NEAR, np.sort(self.distances)[:LEAST_NEAR].max())
         recent = self.rows[self.distances[self.rows] <= reach][-self.settings.recent_rows :]
         self.is_recent = np.isin(self.rows, recent)
-        # About the centre, where the fitted slope is always zero, no slope would be expected.
+        # The fitted slope at the centre is always near zero, so a series about the centre would
+        # learn that there are no slopes. It is expanded about the mean of the near rows instead.
         self._origin = dataset.X[self.rows[self.distances[self.rows] <= 2 * reach]].mean(0)
-        self._softness = 4.0 if start is None else start.softness
+        self._softness = _FIRST_SOFTNESS if start is None else start.softness
         groups = output_groups(dataset)
         starts = [None] * len(groups) if start is None else start.log_variances
         fits = [self._fit(*pair) for pair in zip(groups, starts, strict=True)]
@@ -118,7 +123,7 @@ class LocalFit:
         """The rows, as a share of a full quadratic's coefficients; at most 1."""
         return min(1, 2 * len(self.rows) / self.metric.dimension**2)
 
-    def typical(self, by_row: Tensor) -> float:
+    def recent_median(self, by_row: Tensor) -> float:
         return float(np.median(to_array(by_row)[self.is_recent]))
 
     def log_predictive(self, rows: np.ndarray) -> float:
@@ -126,39 +131,37 @@ class LocalFit:
         chosen, gp = np.isin(self.rows, rows) & self._is_sound(), self.gp
         precisions, alpha = to_array(gp.precisions)[chosen], to_array(gp.alpha)[chosen, 0]
         slopes = self.warp.slope(self.dataset.objective.means[self.rows][chosen])
-        # Student's t with four degrees of freedom, so that no one row decides.
+        # The density is Student's t with four degrees of freedom, so that no one row decides.
         misfits = 2.5 * np.log1p(alpha**2 / precisions / 4)
         return float((np.log(precisions) / 2 + np.log(slopes) - misfits).sum())
 
     def _fit(self, outputs: np.ndarray, start: Tensor | None) -> tuple[OutputModel, Tensor]:
+        """The GP of these outputs, and its log variances after a few fixed-point updates."""
         is_objective = outputs[0] == 0
-        # Few rows change much with each round, and are quick to fit.
-        for _ in range(
-            4 if start is None else 1 + (len(self.rows) <= 3 * self.settings.least_rows)
-        ):
+        # The variances of a small fit change much with each new row, and an update is cheap there.
+        updates = 2 if len(self.rows) <= 3 * self.settings.least_rows else 1
+        for _ in range(4 if start is None else updates):
             warps = [self._warp(i) for i in outputs]
             medians = self._prior_medians(outputs, warps)
             log_unit = 2 * float(np.log([warp.unit for warp in warps]).mean())
             variances = medians
             if start is not None:  # After a great change of scale, the old ones mean little.
-                variances = (
-                    (start - log_unit).exp().clamp(medians / _FURTHEST**2, medians * _FURTHEST)
-                )
-                variances[NUGGET].clamp_(max=_MISHAP)
+                variances = (start - log_unit).exp()
+                variances = variances.clamp(medians / _PRIOR_RANGE**2, medians * _PRIOR_RANGE)
+                variances[NUGGET].clamp_(max=_LARGEST_NUGGET)
             rows = self._rows(outputs, warps, float(variances[NUGGET]))
             gp = LocalGP(rows._replace(Y=rows.Y.nan_to_num()), self.metric, self._origin, variances)
             if rows.Y.isnan().any():
-                gp = LocalGP(
-                    rows._replace(Y=gp.completed(rows.Y)), self.metric, self._origin, variances
-                )
-            start = gp.improved(medians).log() + log_unit
-            if is_objective:
+                rows = rows._replace(Y=gp.impute(rows.Y))
+                gp = LocalGP(rows, self.metric, self._origin, variances)
+            start = gp.update_variances(medians).log() + log_unit
+            if is_objective and self.dataset.noise_free[0]:
                 start = start + self._choose_softness(gp, warps[0])
         assert start is not None
         return OutputModel(gp, outputs, warps), start
 
     def _prior_medians(self, outputs: np.ndarray, warps: list[Warp]) -> Tensor:
-        """The signal's share of the values' variance is what repeats do not show to be noise."""
+        """The priors give the nugget the share of the variance that repeats show to be noise."""
         dataset, shares = self.dataset, []
         medians = prior_medians(self.metric.dimension, dataset.X)
         for i, warp in zip(outputs, warps, strict=True):
@@ -167,16 +170,17 @@ class LocalFit:
             shares.append(min(variance / count / warp.unit**2, 1) * freedom / (freedom + 4))
         medians *= max(1 - min(shares), 0.02)
         medians[[SEEDS, NUGGET]] += min(shares)
-        medians[NUGGET] /= 100 if dataset.noise_free[outputs].all() else 1
+        if dataset.noise_free[outputs].all():
+            medians[NUGGET] /= 100
         return medians
 
     def _is_sound(self) -> np.ndarray:
-        """Which rows have a value of the objective that is no penalty and no fluke."""
+        """Which rows have a value that is not a penalty, at a point that seldom fails."""
         dataset = self.dataset
         return ((dataset.objective.means <= dataset.ceiling) & ~dataset.is_flaky)[self.rows]
 
     def _warp(self, i: int) -> Warp:
-        """It gives the recent values a deviation of 1."""
+        """The transform of output `i`, under which its recent values have a deviation of 1."""
         output = self.dataset.outputs[i]
         values = output.means[self.rows]
         usable = self._is_sound() if i == 0 else ~np.isnan(values)
@@ -185,26 +189,28 @@ class LocalFit:
         recent = values[usable & self.is_recent if (usable & self.is_recent).sum() > 1 else usable]
         lower, median = np.quantile(recent, [0.25, 0.5])
         least = values[usable].min()
-        spread = max(np.ptp(recent), self.dataset.noises[i].variance ** 0.5 * (i > 0))
-        fallback = spread or np.ptp(values[usable]) or abs(median) or 1.0
+        # A limited output's values can agree by chance, so its unit is at least its noise.
+        deviation = self.dataset.noises[i].variance ** 0.5 if i > 0 else 0.0
+        fallback = max(np.ptp(recent), deviation) or np.ptp(values[usable]) or abs(median) or 1.0
         height = median - least + np.median(np.abs(recent - median))
         warp = Warp(float(median), float(fallback))
         if i == 0 and height > 0:
-            # Above what noise has given at a good point, so that rare losses keep their size.
+            # Compression starts above the range of the repeats at any good point, so that rare
+            # losses keep their size and the search still minimises the mean.
             good = output.lowest <= median
             reach = float((output.highest - output.lowest)[good].max(initial=0))
             warp = Warp(float(lower + reach), float(height + reach), self._softness)
-        noise = self.dataset.noises[i].variance ** 0.5 / warp.unit * (i > 0)
-        return warp.divided_by(max(float(warp(recent).std()), noise) or 1.0)
+        return warp.divided_by(max(float(warp(recent).std()), deviation / warp.unit) or 1.0)
 
     def _choose_softness(self, gp: LocalGP, warp: Warp) -> float:
-        """Halve or double it if that is likelier. Returns the log factor on the variances."""
+        """Halve or double the warp's softness, if that raises the likelihood.
+
+        Returns the logarithm of the factor by which the variances must then change.
+        """
         if warp.softness == np.inf:
             return 0.0
-        factors = (
-            np.clip(self._softness * np.array([1, 0.5, 2]), *self.settings.softness_range)
-            / self._softness
-        )
+        options = np.clip(self._softness * np.array([1, 0.5, 2]), *self.settings.softness_range)
+        factors = options / self._softness
         sound, columns, jacobians = self._is_sound(), [], []
         values = self.dataset.objective.means[self.rows][sound]
         for factor in factors:
@@ -218,6 +224,7 @@ class LocalFit:
         return float(norms[best] - norms[0])
 
     def _rows(self, outputs: np.ndarray, warps: list[Warp], nugget: float) -> Rows:
+        """The warped values of these outputs, and the terms of their noise."""
         dataset, rows, tensor = self.dataset, self.rows, self.dataset.X.new_tensor
         columns = [(dataset.outputs[i], warp) for i, warp in zip(outputs, warps, strict=True)]
         Y = np.stack([warp(output.means[rows]) for output, warp in columns], 1)
@@ -230,20 +237,19 @@ class LocalFit:
         if outputs[0] == 0:
             failed = ~self._is_sound()
             by_chance = np.isnan(Y[:, 0]) & ~dataset.is_flaky[rows] & dataset.fails_by_chance
+            # A failure counts as one deviation worse than the worst recent value.
             Y[failed] = 1 + Y[self.is_recent & ~failed].max(initial=0)
-            known += failed * np.where(by_chance, _MISHAP, _FAILURE) * np.maximum(radii, 1) ** 2
+            doubts = np.where(by_chance, _CHANCE_FAILURE_VARIANCE, _FAILURE_VARIANCE)
+            known += np.where(failed, doubts * np.maximum(radii, 1) ** 2, 0)
             heights = (Y[:, 0] - Y[self.is_recent].min(initial=0)).clip(0) ** 2
             heights /= np.mean(heights[self.is_recent]) + 1
         else:
             missing = np.isnan(Y).all(1)
-            known += _MISSING * missing
+            known[missing] += _BLANK_VARIANCE
+            Y[missing], heights = 0, radii**2
             # Values that happen to agree must not make an outcome constraint look certain.
-            is_event = any(output.has_ties for output, _ in columns)
-            known, Y[missing], heights = (
-                np.maximum(known, is_event * measured / counts),
-                0,
-                radii**2,
-            )
+            if any(output.has_ties for output, _ in columns):
+                known = np.maximum(known, measured / counts)
         # Repeats average out the noise, but not what the series leaves unexplained.
         left = 1 - (1 - 1 / counts) * min(1, 2 * measured / nugget)
         terms = np.stack([left, left * heights, radii**3])

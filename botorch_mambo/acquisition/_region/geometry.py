@@ -43,7 +43,7 @@ def _most_precise(fit: LocalFit, model: OutputModel, X: Tensor) -> float:
     noise = _noise_within(nugget, fit, model)
     # The part of the nugget that is not noise shrinks with the probes, as misfit does.
     misfit = float(gp.misfit(1)) + nugget - noise
-    noise += fit.typical(gp.rows.known)
+    noise += fit.recent_median(gp.rows.known)
     best = math.log(noise / misfit + 1e-300) / 4
     if not (X[0] != X).any():
         return best

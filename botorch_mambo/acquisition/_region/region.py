@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from botorch_mambo import _random
 from botorch_mambo.acquisition._dataset import Dataset
 from botorch_mambo.acquisition._domain import Domain
 from botorch_mambo.acquisition._hedge import Hedge
@@ -23,7 +24,7 @@ from botorch_mambo.models._local.metric import NARROWEST
 
 
 class Region(State):
-    """Several regions may share one dataset."""
+    """A trust region. Several may share one dataset."""
 
     @classmethod
     def starting(
@@ -42,7 +43,7 @@ class Region(State):
         trusted: np.ndarray,
         step: np.ndarray | None,
     ) -> Self:
-        """At the best point, or given a first `step`, at the best of the `trusted` ones."""
+        """Start at the best point. Given a first `step`, only the `trusted` points count."""
         if step is not None and (trusted & dataset.eligible).any():
             dataset = replace(dataset, eligible=trusted & dataset.eligible)
         (centre,) = domain.snap(dataset.X[start.best_row(dataset, trusted), None])
@@ -61,10 +62,12 @@ class Region(State):
         generator: Generator,
         closing: bool = False,
         to_bound: float = 1.0,
+        radii: tuple[float, float] = (1.0, 1.0),
     ) -> Tensor:
-        """The centre is among them now and then, so that it can be the answer.
+        """`q` probes. Now and then the centre replaces one, so that it can be the answer.
 
-        A probe goes at most the share `to_bound` of the way to any bound.
+        A probe's radius is log-uniform between the two `radii`. It goes at most the share
+        `to_bound` of the way to any bound.
         """
         points = centre = domain.snap(self.centre[None])
         due = closing or not self.asked or self.asked - self.centred >= self.centre_every
@@ -74,13 +77,12 @@ class Region(State):
             points = points[:0]
         if count := q - len(points):
             draws = directions(self.seed, self.probed, count, self.centre)
+            if (least := radii[0]) < (largest := radii[1]):
+                shares = _random.uniform(generator, draws, count, 1)
+                draws = draws * least * (largest / least) ** shares
             metric = self.metric.at_least(domain.least_deviations(self.settings.probe_changes))
-            points = torch.cat(
-                [
-                    points,
-                    probes(centre[0], metric, draws, domain, generator, to_bound),
-                ]
-            )
+            new = probes(centre[0], metric, draws, domain, generator, to_bound)
+            points = torch.cat([points, new])
         self.asked, self.probed = self.asked + q, self.probed + count
         self.pending = torch.cat([self.pending, points])[-MOST_PENDING:]
         return points
@@ -128,12 +130,13 @@ class Region(State):
         draws = directions(self.seed, self.probed, min(len(centre), LEAST_NEAR), centre)
         offsets = fit.metric.spread(draws) * (domain.steps == 0)
         growth = geometry.wanted_growth(fit, centre, path, offsets, is_improving)
-        self.dip = self._find_dip(fit, basin, before)
+        self.dip = -1 if is_noisy else self._find_dip(fit, basin, before)
         if self.dip >= 0:
             self.centre = self.anchor = fit.dataset.X[self.dip]
-            # The region shrinks only if there is no noise and the unexplained row is an old one.
-            should_shrink = self.dip < len(fit.dataset) - arrived and not is_noisy
-            self.dip, growth = (self.dip, -1.0) if should_shrink else (-1, min(growth, 0))
+            if self.dip < len(fit.dataset) - arrived:  # A whole round has failed to beat this row.
+                growth = -1.0
+            else:
+                self.dip, growth = -1, min(growth, 0)
         change = self.record_growth(growth, sweeps)
         metric = geometry.reshaped(fit, centre, sweeps).scaled(math.exp(change))
         if is_noisy:
@@ -164,8 +167,7 @@ class Region(State):
         others = to_array(fit.gp.rows.Y[:, 0])[fit.is_recent & (fit.rows != row)]
         spread = fit.warp.unit * (others.std() if len(others) > 1 else 1)
         least = max(sweeps * self.gain, spread * (0.5 + sweeps * self.progress))
-        luck = ranking.sems[0, 0] + self.settings.dip_deviations * ranking.noises[0] ** 0.5
-        return row if modelled - ranking.means[0, 0] > least + luck or row == self.dip else -1
+        return row if modelled - ranking.means[0, 0] > least or row == self.dip else -1
 
     def _follow(self, fit: LocalFit, ranking: Ranking) -> None:
         """Move to the best point, which lies elsewhere, unless the next sweep would beat it."""

@@ -11,7 +11,7 @@ from botorch_mambo.models._local import Metric
 
 
 def penalised(values: np.ndarray, spread: float, violations: np.ndarray) -> np.ndarray:
-    """Values raised by `n x k` violations, which are in their own metrics' spreads."""
+    """Add a penalty for `n x k` violations, which are in units of their metrics' spreads."""
     return values + 3 * spread * np.log1p(violations.sum(1))
 
 
@@ -34,7 +34,7 @@ def best_row(dataset: Dataset, trusted: np.ndarray | None = None) -> int:
 
 
 def first_metric(centre: Tensor, settings: SearchSettings) -> Metric:
-    """Narrower if most inputs are near a bound, where objectives often blow up."""
+    """The first shape. It is narrower near the bounds, where objectives often blow up."""
     room = torch.minimum(centre, 1 - centre).mean() / 2
     return Metric.aligned(
         room.clamp(settings.least_first_width, settings.first_width).expand_as(centre)
@@ -42,7 +42,7 @@ def first_metric(centre: Tensor, settings: SearchSettings) -> Metric:
 
 
 def narrowed_to_data(metric: Metric, centre: Tensor, dataset: Dataset) -> Metric:
-    """No wider than the sweep of points nearest to the centre, which an earlier search has left."""
+    """Narrow the metric to the nearest rows, so that a region goes on from an earlier search."""
     if len(dataset) <= (count := 2 * round(metric.dimension) + 4):
         return metric
     radius = float(metric.squared_norms(dataset.X - centre).kthvalue(count).values) ** 0.5

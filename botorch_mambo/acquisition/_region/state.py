@@ -1,4 +1,4 @@
-"""All that a trust region remembers."""
+"""The state of a trust region, and its bookkeeping of progress."""
 
 import math
 from collections.abc import Mapping
@@ -30,17 +30,18 @@ class State:
     Attributes:
         centre: The best guess of this basin's optimum.
         anchor: Where the centre was about a sweep ago.
-        pending: Its own points whose values have not arrived.
-        own: The rows of those that have.
-        level, earlier: The objective at its best point, now and a sweep ago.
-        gain: How much that falls in a sweep.
-        progress: 1 while it moves a radius in a sweep, and gains as much as its values vary.
-        streak: The logarithm by which the width has changed since it was last about right.
-        dip: The row about which it is narrowing, or -1.
-        age: The values that it has acted on, since it last moved elsewhere.
-        seen: The rows of the dataset that it knows of.
-        asked, probed: The points that it has proposed, and the probes among them.
-        centred: `asked` when the centre was last proposed.
+        pending: The points that the region has proposed and whose values have not arrived.
+        own: The dataset's rows of those whose values have arrived.
+        level, earlier: The objective at the region's best point, now and a sweep ago.
+        gain: How much the level falls in a sweep.
+        progress: `min(1, r², gain / s)`, where the centre moves `r` radii in a sweep and `s` is the
+            deviation of the recent values. It rises at once and falls slowly.
+        streak: The sum of the recent changes of the log width, while all have had the same sign.
+        dip: The row about which the region is shrinking, or -1.
+        age: The number of values that the region has used since it last restarted.
+        seen: The number of the dataset's rows that it has looked at.
+        asked, probed: The number of points that it has proposed, and of probes among them.
+        centred: The value of `asked` when the centre was last proposed.
     """
 
     centre: Tensor
@@ -71,7 +72,7 @@ class State:
 
     @property
     def sweep(self) -> float:
-        """The probes over which progress is judged: enough to measure a slope."""
+        """The number of probes over which progress is judged. They suffice to measure a slope."""
         return min(max(self.metric.dimension, 4), self.settings.most_rows / 2)
 
     @property
@@ -103,8 +104,9 @@ class State:
         path = (centre - self.anchor) / shown**0.5
         if level is not None:
             earlier = level if self.earlier == math.inf else self.earlier
-            change = earlier - level  # Under limits, a rise can be the price of feasibility.
-            self.gain = max(change, -change * bool(fit.dataset.limited)) / shown
+            change = earlier - level
+            # Under limits a rise counts as a gain too, since it may be needed to become feasible.
+            self.gain = (abs(change) if fit.dataset.limited else max(change, 0)) / shown
             self.level, self.earlier = level, earlier - sweeps * change
         progress = min(1, float(fit.metric.squared_norms(path)), self.gain / fit.warp.unit)
         fading = math.exp(-arrived / max(self.settings.recent_rows, self.asked / 2))
@@ -113,10 +115,13 @@ class State:
         return path, progress
 
     def record_growth(self, wanted: float, sweeps: float) -> float:
-        """This round's part of a change of the log width. Far off, they compound."""
+        """This round's change of the log width. It speeds up while the width stays far off."""
         rate = min(self.settings.largest_growth, 2 * sweeps)
         change = rate * min(max(wanted, -1), 1)
-        self.streak = change + self.streak * (change * self.streak > 0) if abs(wanted) >= 1 else 0.0
+        if abs(wanted) < 1:
+            self.streak = 0.0
+        else:
+            self.streak = change + self.streak if change * self.streak > 0 else change
         return change * min(max(abs(self.streak), 1), self.settings.fastest_growth / rate)
 
     def branch(self, seed: int) -> Self:
@@ -126,11 +131,11 @@ class State:
         return state
 
     def shift(self, change: SupportsFloat) -> None:
-        """The objective is now higher by this everywhere."""
+        """Add this to the remembered levels, so that it does not count as a gain or a loss."""
         self.level, self.earlier = self.level + float(change), self.earlier + float(change)
 
     def convert(self, unit: float) -> None:
-        """To the dataset's new unit of the objective."""
+        """Express the remembered values in the dataset's new unit of the objective."""
         factor, self.unit = self.unit / unit, unit
         for name in ("level", "earlier", "gain"):
             setattr(self, name, getattr(self, name) * factor)
@@ -140,12 +145,12 @@ class State:
             self.hyperparameters = self.hyperparameters._replace(log_variances=logs)
 
     def own_rows(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """`matches` for the rows that are new to it. A user may have rounded them a little."""
+        """Match the new rows with the pending points, which a user may have rounded a little."""
         new, pending = X[self.seen :] - self.centre, self.pending - self.centre
         return matches(self.metric.whiten(new), self.metric.whiten(pending), tolerance=0.02)
 
     def take(self, X: Tensor) -> int:
-        """Count the new rows to act on: its own, and any others that are near."""
+        """Mark the new rows as seen. Returns how many are the region's own or lie near it."""
         own, answered = self.own_rows(X)
         self.own = torch.cat([self.own, self.seen + own.nonzero()[:, 0]])
         self.own = self.own[-self.settings.most_rows :]

@@ -19,7 +19,7 @@ _SLACK = 0.03  # A linearised constraint that cannot be met gives way, as in ela
 
 
 class Merit:
-    """An upper bound on the objective, plus an exact penalty on the outcome constraints.
+    """The objective's posterior mean, plus an exact penalty on the outcome constraints.
 
     With a `hedge`, the objective's mean is the weighted average of the two models' means.
     """
@@ -32,10 +32,10 @@ class Merit:
         pairs = zip(sides, self._columns, strict=True)
         self._ends = centre.new_tensor([warps[i](limits[side, i]) for side, i in pairs])
         self._signs = centre.new_tensor(2.0 * sides - 1)
-        self._margin = -ndtri(fit.settings.risk / max(len(sides), 1))  # Bonferroni's bound
+        self._margin = -ndtri(fit.settings.risk / max(len(sides), 1))  # Bonferroni.
 
     def _excess(self, X: Tensor) -> Tensor:
-        """Of each side of each limit. It includes a margin for the error at the centre."""
+        """By how much `X` breaks each side of each limit, with a margin for the model's error."""
         means, margins = [], []
         for gp, _, _ in self.fit.models[1:]:
             error = gp.marginals(self._centre[None])[1].sqrt()
@@ -53,23 +53,18 @@ class Merit:
             return []
         return [Tangents(self._normals(x), self._excess(x[None])[0])]
 
-    def __call__(self, trials: Tensor) -> Tensor:
-        gp, metric, X = self.fit.gp, self.fit.metric, torch.cat([self._centre[None], trials])
-        mean, covariance = gp.joint(X)
+    def __call__(self, X: Tensor) -> Tensor:
+        gp, metric = self.fit.gp, self.fit.metric
+        merit, radii = gp.mean(X)[:, 0], metric.squared_norms(X - self._centre)
         if self.hedge is not None:
-            mean = mean.lerp(self.fit.warp(self.hedge.values(X))[:, None], self.hedge.weight)
-        radii = metric.squared_norms(X - self._centre)
-        change = covariance.diagonal() + covariance[0, 0] - 2 * covariance[0]
-        merit = (
-            mean[:, 0] + self.fit.settings.caution * (change.clamp_min(0) + gp.misfit(radii)).sqrt()
-        )
+            merit = merit.lerp(self.fit.warp(self.hedge.values(X)), self.hedge.weight)
         if len(self._signs):
             slopes = torch.cat([gp.gradients(self._centre), self._normals(self._centre)])
             slopes = metric.whiten_gradients(slopes).norm(dim=1).clamp_min(1e-6)
             beyond = (self._excess(X).clamp_min(0) / slopes[1:]).sum(1)
             merit = merit + self.fit.settings.penalty * slopes[0].clamp_min(1) * beyond
         too_far = radii > 1.01 * self.reach**2
-        return merit.masked_fill(too_far | merit.isnan(), torch.inf)[1:]
+        return merit.masked_fill(too_far | merit.isnan(), torch.inf)
 
 
 def step(
@@ -122,7 +117,7 @@ def _newton_steps(merit: Merit, domain: Domain, x: Tensor, free: Tensor) -> Tens
         free = free & ~(((x <= 0) & (gradient > 0)) | ((x >= 1) & (gradient < 0)))
     if not free.any():
         return x[None]
-    if metric.axes is None:  # Among very many inputs, the gradients span all that is known.
+    if metric.axes is None:  # With very many inputs, only the span of the gradients is searched.
         gradients = torch.cat([gradient[None], *(each.normals for each in tangents)]) * free
         basis = metric.unwhiten(torch.linalg.qr(metric.whiten_gradients(gradients).T).Q.T) * free
     else:
@@ -145,7 +140,7 @@ def _newton_steps(merit: Merit, domain: Domain, x: Tensor, free: Tensor) -> Tens
             )
         arrays = to_array(steps), to_array(curvatures), to_array(normals), to_array(excess)
         steps = x.new_tensor(_constrained(*arrays, merit.fit.settings.longest_step))
-        # No damping shortens the way back inside the constraints.
+        # Damping does not shorten a step that restores feasibility, so these are cut to length.
         steps = steps * (merit.reach / steps.norm(dim=1, keepdim=True)).clamp_max(1)
         steps = torch.cat([steps, steps[::2] / 2, steps[::2] / 4])
     return x + steps @ basis
@@ -166,7 +161,7 @@ def _constrained(
     movable = sizes > 1e-12 * np.abs(excess)
     normals, excess = normals[movable] / sizes[movable, None], excess[movable] / sizes[movable]
     working, projected = np.zeros(len(excess), dtype=bool), steps.copy()
-    for i in reversed(range(len(steps))):  # Short steps meet few constraints, long ones those too.
+    for i in reversed(range(len(steps))):  # Each step starts from the shorter one's working set.
         scales = (curvatures[i].min() / curvatures[i]) ** 0.5
         is_stale = bool(working.any())
         while (broken := (excess + normals @ projected[i] > 1e-9) & ~working).any() or is_stale:

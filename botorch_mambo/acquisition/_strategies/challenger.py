@@ -23,11 +23,13 @@ class Challenger(Strategy):
     def weight(self, ask: Ask) -> float:
         """Noise hides whether a challenger is catching up, unless the incumbent is on a plateau."""
         best, *others = ask.regions
-        is_spent = progress_weight(best, ask.dataset) < 0.5 and best.is_slow
-        if ask.is_closing or not (others or (is_spent and ask.points_left > 2 * best.sweep)):
+        # On a plateau, what looks like progress is only noise.
+        is_flat = best.asked > 2 * best.sweep and is_on_plateau(best, ask.dataset)
+        is_spent = is_flat or (progress_weight(best, ask.dataset) < 0.5 and best.is_slow)
+        if not (others or (is_spent and ask.points_left > 2 * best.sweep)):
             return 0.0
         number = self.challenges if others else self.challenges + 1
-        if is_on_plateau(best, ask.dataset):
+        if is_flat:
             return 1 / number**2
         return ask.settings.challenger_weight / number**2 if ask.dataset.noise_free[0] else 0.0
 
@@ -54,7 +56,7 @@ class Challenger(Strategy):
         self.visited = torch.vstack([self.visited, *ended])
 
     def _start(self, ask: Ask) -> Region:
-        """From the middle, the best point or a random one: the first that is in no known basin."""
+        """Start from the middle, a good point or a random one: the first in no known basin."""
         best, dataset, width = ask.regions[0], ask.dataset, ask.settings.first_width
         order = np.flatnonzero(dataset.eligible)
         order = order[dataset.objective.means[order].argsort(kind="stable")]

@@ -16,12 +16,12 @@ _MOST_REMEMBERED = 240
 
 @dataclass
 class Filling(Strategy):
-    """`filled` holds its latest points in gaps."""
+    """`filled` holds the latest points that it has proposed in gaps."""
 
     filled: Tensor
 
     def weight(self, ask: Ask) -> float:
-        """A weight of its own, and whatever the regions leave of theirs."""
+        """A fixed weight, plus the part of the regions' total weight of 1 that they do not use."""
         if len(ask.regions) == 1:
             return 0.0
         if only_fills(ask):

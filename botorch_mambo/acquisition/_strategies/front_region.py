@@ -35,5 +35,7 @@ def region_weights(ask: Ask) -> np.ndarray:
     is_exact = ask.data.scalarised(np.zeros(len(ask.data))).noise_free.all()
     hidden = ask.settings.exact_hidden_gain if is_exact else RESOLUTION  # Noise hides small gains.
     new = ask.settings.new_region_gain
-    gains = np.array([hidden + max(r.gain, new * (r.age < r.sweep)) for r in ask.regions])
+    gains = hidden + np.array(
+        [max(r.gain, new) if r.age < r.sweep else r.gain for r in ask.regions]
+    )
     return gains / max(gains.sum(), RESOLUTION * len(gains))

@@ -26,10 +26,13 @@ class GlobalSearch(Strategy):
 
     def weight(self, ask: Ask) -> float:
         """The rule of succession. With no reward it takes about `√(2 patience n)` of `n` points."""
-        patience = ask.settings.global_patience
-        if ask.is_closing or not ask.settings.uses_aggregate:
+        if not ask.settings.uses_aggregate:
             return 0.0
-        return min(1, (patience + self.reward) / (2 * patience + self.spent + len(self.pending)))
+        patience, points = ask.settings.global_patience, self.spent + len(self.pending)
+        weight = min(1, (patience + self.reward) / (2 * patience + points))
+        # A late find leaves the region too few points to refine it.
+        horizon = ask.settings.global_horizon * len(ask.dataset)
+        return weight * ask.points_left / horizon if ask.points_left < horizon else weight
 
     def propose(self, q: int, ask: Ask) -> Tensor:
         maximiser = ask.maximiser()

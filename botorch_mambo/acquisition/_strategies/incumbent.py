@@ -17,14 +17,27 @@ _PLATEAU_CONTRAST = 10
 @dataclass
 class Incumbent(Strategy):
     def weight(self, ask: Ask) -> float:
-        return 1.0 if ask.is_closing else progress_weight(ask.regions[0], ask.dataset)
+        if ask.points_left <= 1:  # The last point is the centre.
+            return np.inf
+        return progress_weight(ask.regions[0], ask.dataset)
 
     def propose(self, q: int, ask: Ask) -> Tensor:
         is_last = ask.points_left <= q + len(ask.chosen)
         # Meeting a limit often drives inputs toward a bound, where a cost may blow up.
         is_noisy = not ask.dataset.noise_free[0]
         share = ask.settings.probe_to_bound if ask.dataset.limited and is_noisy else 1.0
-        return ask.distinct(ask.regions[0].propose(q, ask.domain, ask.generator, is_last, share))
+        points = ask.regions[0].propose(q, ask.domain, ask.generator, is_last, share, _radii(ask))
+        return ask.distinct(points)
+
+
+def _radii(ask: Ask) -> tuple[float, float]:
+    """The least and the largest radius of the next probes (step 7)."""
+    region, settings = ask.regions[0], ask.settings
+    if not ask.dataset.noise_free[0]:  # With several radii, the model can tell a kink from a bowl.
+        return settings.radius_range
+    # By the time these probes return, those in flight will probably have narrowed the region.
+    sweeps = min(len(region.pending), len(ask.pending)) / region.sweep
+    return np.exp(-settings.anticipation * min(sweeps, settings.most_anticipated)), 1.0
 
 
 def is_on_plateau(region: Region, dataset: Dataset) -> bool:
@@ -40,7 +53,7 @@ def is_on_plateau(region: Region, dataset: Dataset) -> bool:
 
 
 def progress_weight(region: Region, dataset: Dataset) -> float:
-    """The region's progress. Averaging noise is progress too, which falls as one over the calls."""
+    """The region's progress, but at least `c / calls`, since more calls also average the noise."""
     if region.age < region.sweep:
         return 1.0
     if not region.progress and dataset.noise_free.all():

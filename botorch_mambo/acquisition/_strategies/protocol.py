@@ -49,11 +49,6 @@ class Ask:
     def settings(self) -> SearchSettings:
         return self.dataset.settings
 
-    @property
-    def is_closing(self) -> bool:
-        """Whether a find elsewhere would come too late for a region to use it."""
-        return self.points_left <= self.settings.closing_share * len(self.dataset)
-
     def distinct(self, points: Tensor) -> Tensor:
         """The points, with a random one in place of each that was already asked for."""
         return unasked(points, self.chosen, len(points), self.domain, self.generator)

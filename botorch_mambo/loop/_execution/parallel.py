@@ -31,6 +31,7 @@ class Dispatcher:
         self._plan_started = 0.0
         self._plan_seconds: deque[float] = deque([0.0], maxlen=30)
         self._nothing_at: int | None = None  # the number of calls when a plan last came out empty
+        self._run.planner.may_wait = True
 
     def run(self) -> None:
         try:

@@ -1,7 +1,7 @@
 """The closing calls of a run, which measure its answer afresh."""
 
 from collections import Counter
-from itertools import takewhile
+from itertools import cycle, islice, takewhile
 
 import numpy as np
 from torch import Tensor
@@ -60,10 +60,10 @@ def closing_sizes(ledger: Ledger, config: Config, view: View, calls: int) -> tup
 
 
 def _calls_for_front(ledger: Ledger, budget: int) -> int:
-    """Each point takes one or more. None, if they would cut short a front that added data show."""
+    """The calls that measure a front. There are none if too few points would get one."""
     total = budget + ledger.count(ADDED)
     wanted = min(max(total // 9, min(10, total // 4)), 3 * MOST_POINTS + total // 40)
-    return min(wanted, budget // 2) * (budget // 2 >= min(wanted, MOST_POINTS))
+    return min(wanted, budget // 2) if budget // 2 >= min(wanted, MOST_POINTS) else 0
 
 
 def _baseline(ledger: Ledger, config: Config) -> np.ndarray | None:
@@ -90,7 +90,11 @@ def closing_steps(
 def measuring_steps(
     ledger: Ledger, space: Space, view: View, calls: int, is_first: bool
 ) -> list[Step]:
-    """Fresh calls at the answer. Under limits half are kept back, in case the others refute it."""
+    """Fresh calls at the answer.
+
+    They can refute an untried point, or one under limits. Half of them are then kept back, so that
+    the point that takes its place is measured too.
+    """
     if view.seen.objectives is None:
         x = ledger.points[view.points[confirmed_place(ledger, view) or 0]]
         if is_first and (guess := _best_guess(ledger, space, view, calls)) is not None:
@@ -99,14 +103,14 @@ def measuring_steps(
             ledger.orders[-1].stage == CONFIRMATION and len(ledger.orders) - 1 in ledger.open_slots
         ):
             x = ledger.points[ledger.orders[-1].point]  # Nothing can have refuted it yet.
-        if is_first and view.seen.dataset.limited and calls >= 4:
+        if is_first and calls >= 4 and (view.seen.dataset.limited or x not in ledger):
             calls //= 2
         return [Step(x, calls, CONFIRMATION)]
     points = list(dict.fromkeys(ledger.orders[i].point for i in confirmations(ledger)))
     if not points:
         places = view.estimates.spread(min(calls, MOST_POINTS))
         points = view.seen.points[view.estimates.first.rows[places]].tolist()
-    shares = Counter(points[i % len(points)] for i in range(calls * bool(points)))
+    shares = Counter(islice(cycle(points), calls))
     return [Step(ledger.points[point], count, CONFIRMATION) for point, count in shares.items()]
 
 
@@ -128,7 +132,8 @@ def _best_guess(ledger: Ledger, space: Space, view: View, calls: int) -> Tensor 
     if view.hedge is None:
         return centre if is_outdated else None
     best = centre if is_outdated else dataset.X[view.ranking.rows[0]]
-    return averaged(best, view.fit, view.hedge, ~domain_of(ledger, space, best).is_coarse)
+    is_fine = ~domain_of(ledger, space, best).is_coarse
+    return averaged(best, view.fit, view.ranking, view.hedge, is_fine)
 
 
 def confirmed_place(ledger: Ledger, view: View) -> int | None:

@@ -22,6 +22,7 @@ _EARLIER_SHARE = 0.7  # Progress is what the calls after this share have gained.
 _SPREAD_WEIGHT = 0.5
 _CALLS_PER_INPUT, _MOST_INPUTS, _FURTHER_CALLS = 3, 15, 6  # These follow the design at least.
 _SMALL_MISFIT = 0.2
+_ROUGH_FACTOR = 3  # Progress comes in bursts on an objective that the local model cannot explain.
 
 
 def likely_gain(ledger: Ledger, config: Config, view: View) -> float:
@@ -32,7 +33,8 @@ def likely_gain(ledger: Ledger, config: Config, view: View) -> float:
     rows = int(view.seen.dataset.call_rows[: own[int(_EARLIER_SHARE * len(own))]].max()) + 1
     if view.seen.objectives is not None:
         return _gain_of_front(view.seen.objectives, rows)
-    return view.seen.dataset.unit * _gain_of_best(view, rows)
+    gain = view.seen.dataset.unit * _gain_of_best(view, rows)
+    return gain if view.fit is None or _explains_the_data(view.fit) else _ROUGH_FACTOR * gain
 
 
 def _is_too_early(own_calls: int, config: Config, view: View) -> bool:

@@ -58,7 +58,7 @@ class Ending:
         return self._ledger.remaining(self._config.budget)
 
     @property
-    def _is_timed(self) -> bool:
+    def is_timed(self) -> bool:
         """Whether time is expected to run out before the budget."""
         return self.affordable < self._in_budget
 
@@ -66,7 +66,7 @@ class Ending:
     def design_size(self) -> int:
         """The design takes at most a third of the calls that are expected, as of a budget."""
         config = self._config
-        if not self._is_timed or config.initial_points is not None:
+        if not self.is_timed or config.initial_points is not None:
             return config.design_size
         third = (self._ledger.committed + self.remaining) // config.replications // 3
         return int(min(config.design_size, max(2, len(config.starts), third)))
@@ -98,7 +98,7 @@ class Ending:
 
     def reserved_calls(self, view: View) -> tuple[int, int]:
         """The calls that the search must leave for choosing the answer, and for measuring it."""
-        if self._is_timed:
+        if self.is_timed:
             return self._sizes(view, TIME_LIMIT, self._ledger.committed + int(self.remaining))
         return closing.closing_calls(self._ledger, self._config, view)
 
@@ -114,7 +114,7 @@ class Ending:
             self.closing = self._closing_from_now(view, self.reason)
 
     def _is_out_of_time(self, view: View) -> bool:
-        reserved = sum(self.reserved_calls(view)) if self._is_timed else 0
+        reserved = sum(self.reserved_calls(view)) if self.is_timed else 0
         return reserved > 0 and self.affordable < reserved + self._config.replications
 
     def _has_converged(self, view: View) -> bool:

@@ -19,6 +19,7 @@ from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import (
     ADDED,
     ALLOCATION,
+    CONFIRMATION,
     INITIAL,
     SEARCH,
     Ledger,
@@ -39,7 +40,7 @@ from botorch_mambo.loop._planning.staleness import Staleness
 
 _RUN = "run."  # This prefix marks the entries of the state that hold whatever the model is.
 _ENDING, _STALENESS = _RUN + "ending.", _RUN + "staleness."
-_OPENING_BATCH, _UNHURRIED_BATCH = 4, 8
+_OPENING_BATCH, _UNHURRIED_BATCH, _LARGEST_BATCH = 4, 8, 100
 # A small grid is covered first if the budget allows, and a tiny one as far as it allows.
 _SMALL_GRID, _TINY_GRID = 64, 12
 
@@ -49,6 +50,9 @@ class Planner:
         self.ledger, self.config, self.space = ledger, config, config.space
         self.searcher, self.ending = Searcher(ledger, config), Ending(ledger, config)
         self.staleness = Staleness(ledger, config)
+        # A driver sets this if it asks again after an empty plan, whenever a value arrives.
+        self.may_wait = False
+        self._is_waiting = False
 
     @cached_property
     def _design(self) -> np.ndarray:
@@ -59,24 +63,19 @@ class Planner:
         return self.ending.remaining
 
     def batch_size(self, slow: bool) -> int:
-        """Once one point is a small part of the data, a search may as well give several."""
+        """The new points for one ask. It grows with the data, unless the calls are `slow`."""
         if slow or not self.config.preset.is_adaptive:
             return 1
-        # The search should begin with all that the start has to tell.
+        # The search begins only once the whole design has its values.
         if opening := len(self._opening_steps(self.config.design_size, self.space)):
             return min(opening, _OPENING_BATCH)
         n = len(self.ledger.points)
         # A region that gains steadily needs its values soon. Otherwise the models change slowly.
         search = self.searcher.search
-        unhurried = min(n // 20, _UNHURRIED_BATCH) * (search is not None and search.is_slow)
-        return min(
-            max(
-                min(round_size(self.space.unit_dim), 1 + n // 10),
-                n // 100,
-                unhurried,
-            ),
-            100,
-        )
+        size = max(min(round_size(self.space.unit_dim), 1 + n // 10), n // 100)
+        if search is not None and search.is_slow:
+            size = max(size, min(n // 20, _UNHURRIED_BATCH))
+        return min(size, _LARGEST_BATCH)
 
     def state(self) -> dict[str, np.ndarray] | None:
         arrays = self.searcher.state() or {}
@@ -104,6 +103,9 @@ class Planner:
         ledger, config = self.ledger, self.config
         if self.ending.reason is not None:
             return self._closing_plan(space)
+        if self._is_waiting and self._awaits_values():  # This saves a fit at every arrival.
+            return [], (np.nan, np.nan)
+        self._is_waiting = False
         if self.staleness.settle():
             self.searcher = Searcher(ledger, config)
         checks: list[Step] = []
@@ -178,7 +180,9 @@ class Planner:
     def _can_model(self) -> bool:
         answered = {self.ledger.orders[call.order].point for call in self.ledger.calls[:1000]}
         size = self.ending.design_size
-        enough = len(answered) >= size // 2 or len(self.ledger.calls) >= size
+        share = self.config.settings.awaited_design if self.config.preset.is_adaptive else 1 / 2
+        least = max(int(share * size), min(2, size // 2))
+        enough = len(answered) >= least or len(self.ledger.calls) >= size
         return enough and self.ledger.has_values
 
     def _opening_steps(self, q: int, space: Space) -> list[Step]:
@@ -201,7 +205,8 @@ class Planner:
             x = self._design[i]
             x = x if space.agrees_with_pins(x) else space.near(x[None])[0]
             is_repeated = i < repeated and config.preset.is_adaptive and not config.deterministic
-            steps.append(Step(x, max(config.replications, 2 * is_repeated), INITIAL))
+            calls = max(config.replications, 2) if is_repeated else config.replications
+            steps.append(Step(x, calls, INITIAL))
         has_room = len(steps) < q and self.remaining > 2 * config.design_size
         if config.preset.is_adaptive and has_room and config.initial_step is None:
             further = further_along_diagonal(ledger, config)
@@ -227,19 +232,22 @@ class Planner:
         if not allowed[ranked].any():  # Nothing that may be repeated has a value yet.
             return _within(new_points(int(min(q, left)), left, config.replications), left)
         choosing, confirming = self.ending.reserved_calls(view)
-        # To measure another point than the leader would make it the answer.
+        # A measured point becomes the answer, so none is measured unless the leader can be.
         if not allowed[answers].all() or self._has_untried_points(space):
             choosing = confirming = 0
+        if left <= max(confirming, config.replications) and self._awaits_values():
+            self._is_waiting = True
+            return []
         if left <= confirming:
             return closing.closing_steps(ledger, config, space, view, int(left), left == confirming)
         open_calls = left - choosing - confirming
         affordable = max(0, open_calls // config.replications if open_calls < np.inf else q + 1)
-        # The last new point is the centre, once all others have had their say.
+        # One new point is held back, so that the last is the centre that all the others lead to.
         held_back = int(config.preset.is_adaptive and affordable > 1)
         q = int(min(q, affordable - held_back))
         while True:  # A new point is taken only if every point can then meet the floor.
             lacking, each = replication.floor_shortfall(ledger, config, q)
-            lacking *= allowed & (ledger.ordered_counts() > 0)  # A stale point is owed nothing.
+            lacking *= allowed & (ledger.ordered_counts() > 0)  # A stale point needs no repeats.
             if len(short := np.flatnonzero(lacking)):  # An added point may lie outside the space.
                 lacking[short] *= self.space.contains(ledger.rows(short))
             if not q or lacking.sum() + q * each <= open_calls:
@@ -253,6 +261,14 @@ class Planner:
         steps += [Step(ledger.points[i], n, ALLOCATION) for i, n in extra.items() if allowed[i]]
         # The pins may have ruled out all that was due.
         return steps or _within(new_points(1, left, config.replications), left)
+
+    def _awaits_values(self) -> bool:
+        """Whether the choice of the answer should wait for calls that are still in flight."""
+        ledger = self.ledger
+        if not (self.may_wait and self.config.preset.is_adaptive) or self.ending.is_timed:
+            return False
+        awaited = sum(ledger.orders[i].stage != CONFIRMATION for i in ledger.open_slots)
+        return awaited > self.config.settings.stragglers
 
     def _replications(self, view: View, q: int, spare: float, choosing: int) -> Counter[int]:
         """Up to `spare` calls by point: checks of doubtful values first, then OCBA's."""

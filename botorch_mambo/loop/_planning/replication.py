@@ -43,7 +43,7 @@ def routine_calls(ledger: Ledger, config: Config, view: View, q: int) -> int:
         return int(made < math.log(max(len(ledger.calls), 1) / 60, 4))
     due = max(0, math.ceil(config.settings.routine_share * ledger.committed) - made)
     if config.goal.objectives:  # To judge a whole front takes long, so it is done seldom.
-        return min(due, _LEAST_FOR_FRONT + q // 4) * (due >= _LEAST_FOR_FRONT)
+        return min(due, _LEAST_FOR_FRONT + q // 4) if due >= _LEAST_FOR_FRONT else 0
     return min(due, 1 + q // 4)
 
 
@@ -72,10 +72,11 @@ def points_to_check(ledger: Ledger, view: View) -> list[int]:
         is_outdated = len(dataset) > newest and not objective.freedom[-newest:].any()
         if dataset.settings.refreshes_noise and is_outdated and not dataset.noise_free[0]:
             rows.append(len(dataset) - newest + int(fit.distances[-newest:].argmin()))
-        residuals = to_array(fit.gp.alpha[:, 0] / fit.gp.precisions.sqrt())
-        sizes = np.abs(residuals) * (counts[fit.rows] == 1) * (fit.is_recent | (residuals < 0))
-        if sizes.max() > dataset.settings.surprise:
-            rows.append(int(fit.rows[sizes.argmax()]))
+        # A value that is far too low may be a glitch, which would draw the search to it.
+        shortfalls = to_array(-fit.gp.alpha[:, 0] / fit.gp.precisions.sqrt())
+        shortfalls[counts[fit.rows] != 1] = 0
+        if shortfalls.max() > dataset.settings.surprise:
+            rows.append(int(fit.rows[shortfalls.argmax()]))
     ordered = ledger.ordered_counts()[seen.points]
     settled = dataset.eligible & (ordered == counts + dataset.failures)
     return [int(seen.points[row]) for row in dict.fromkeys(rows) if settled[row]]
@@ -93,7 +94,7 @@ def share_out(ledger: Ledger, config: Config, view: View, calls: int) -> dict[in
     # A better point that may or may not meet the limits is worth settling.
     open_cases = (_DOUBTFUL[0] < ranking.feasibility) & (ranking.feasibility < _DOUBTFUL[1])
     open_cases &= ranking.means[:, 0] <= ranking.means[0, 0]
-    settling = (calls + ledger.count(ALLOCATION) % 2) // 2 * bool(open_cases.any())
+    settling = (calls + ledger.count(ALLOCATION) % 2) // 2 if open_cases.any() else 0
     shares = Counter(_allocated(ledger, config, view, calls - settling))
     shares[int(view.points[(ranking.feasibility * open_cases).argmax()])] += settling
     return +shares
@@ -114,7 +115,7 @@ def _allocated(ledger: Ledger, config: Config, view: View, calls: int) -> dict[i
 
 
 def _allocated_to_front(ledger: Ledger, config: Config, view: View, calls: int) -> dict[int, int]:
-    """To the points whose place on the front, or off it, is most in doubt."""
+    """Give the calls to the points whose place on the front, or off it, is most in doubt."""
     estimates = view.estimates
     inside = np.flatnonzero((estimates.bounds < estimates.reference).all(1))
     if not len(inside):

@@ -126,7 +126,7 @@ class Surrogate:
     def _new_rows(
         self, fit: Fit, seen: Observations, calls: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Their points, their warped values and the variances of those."""
+        """The points of these calls, their warped values and the variances of those."""
         X, output = self._warped(seen, self._values(seen, fit.scalarisation), calls, fit.warp)
         y, noise = _targets(output, np.full(len(X), fit.pooled), fit.worst, fit.span)
         # Until the next fit, a value beyond all that it saw counts as only a little worse.
@@ -161,7 +161,7 @@ class Surrogate:
         return _penalised(values, self._ledger.metrics(goal.limited)[0][: len(values)], goal)
 
     def _kept(self, seen: Observations) -> np.ndarray:
-        """A long search says much the same again and again, so ever fewer of its points count."""
+        """Which calls the aggregate uses. A long search's points cluster, so they are thinned."""
         rows, given = seen.dataset.call_rows, seen.spread_out
         if not self._config.preset.is_adaptive or len(rows) <= _UNTHINNED:
             return np.ones(len(rows), dtype=bool)
@@ -171,7 +171,7 @@ class Surrogate:
     def _warped(
         self, seen: Observations, values: np.ndarray, calls: np.ndarray, warp: Warp
     ) -> tuple[np.ndarray, Output]:
-        """The points of some calls, and their statistics. Calls are averaged, and then bent."""
+        """The points of some calls, and their statistics. Calls are averaged before the warp."""
         rows = seen.dataset.call_rows[calls]
         first, own_rows = rows_of_calls(rows)
         output = Output.of(own_rows, warp.linear(values[calls]))
@@ -214,7 +214,7 @@ class Surrogate:
 
 
 def _warp_of(values: np.ndarray, spread_out: np.ndarray, softness: float) -> Warp:
-    """From the median of the calls that the search did not choose, in units of the best's lead."""
+    """The warp starts at the design's median, and its unit is the best value's lead over that."""
     ceiling = ceiling_of(values, spread_out)
     sound, reference = values[values <= ceiling], values[spread_out & (values <= ceiling)]
     median, span = float(np.median(reference if len(reference) >= 5 else sound)), np.ptp(sound)

@@ -28,21 +28,21 @@ PRIORS = {
     "quadratic": Prior(0.3, 2.5, 4),
     "cubic": Prior(0.01, 2.5, 6),
     "quartic": Prior(0.003, 2.5, 8),
-    # Times the dimension: a quadratic whose optimum is one radius away has this much.
+    # This median is multiplied by the dimension, to suit a bowl whose optimum is one radius away.
     "isotropic": Prior(0.25, 2.5, 4),
     "by input": Prior(0.2, 2.5, 4),
     "shared slope": Prior(0.05, 2.5, 2),
     "radial": Prior(0.1, 2.5, 4),
     "common seeds": Prior(0.05, 2.5, 0),
-    # The noise: constant, in proportion to a value's height, and the series' remainder.
+    # The noise has a constant part, a part that grows with the height, and the series' remainder.
     "nugget": Prior(0.05, 2.5, 0),
     "height": Prior(0.09, 2.5, 4),
     "remainder": Prior(0.01, 2.5, 6),
 }
 ISOTROPIC = list(PRIORS).index("isotropic")
 SEEDS, NUGGET, HEIGHT, REMAINDER = range(TERMS, len(PRIORS))
-_CONSTANT = 100.0  # flat, for standardised values
-_JITTER = 1e-12  # of each row's prior variance
+_CONSTANT = 100.0  # For standardised values, this is a flat prior on the mean.
+_JITTER = 1e-12  # This share of each row's prior variance keeps the factorisation stable.
 _LARGEST_UPDATE = 30.0
 
 
@@ -69,12 +69,12 @@ def prior_medians(dimension: float, like: Tensor) -> Tensor:
 
 
 def rescaled(log_variances: Tensor, log_factor: float) -> Tensor:
-    """Those that describe the same function once the region is wider by a factor."""
+    """The log variances that describe the same function once the region is wider by a factor."""
     return log_variances + log_factor * log_variances.new_tensor([p.power for p in PRIORS.values()])
 
 
 class LocalGP:
-    """`variances` has an entry for each of `PRIORS`."""
+    """An exact GP with the Taylor kernel. `variances` has an entry for each of `PRIORS`."""
 
     def __init__(self, rows: Rows, metric: Metric, origin: Tensor, variances: Tensor) -> None:
         self.rows, self.variances = rows, variances
@@ -89,7 +89,8 @@ class LocalGP:
         inverse = torch.cholesky_inverse(self._root).T
         self.precisions = inverse.diagonal().clone()
 
-        # For each variance, what the data use of it, and what the prior expects them to.
+        # The likelihood's gradient in a log variance with the matrix T is (αᵀ T α - tr(K⁻¹ T)) / 2.
+        # The two parts are kept apart, since the update multiplies the variance by their ratio.
         alpha, seeds, noise_terms = self.alpha, rows.seeds, rows.noise_terms
         used = (
             terms.flatten(1) @ (alpha @ alpha.T).flatten(),
@@ -99,7 +100,7 @@ class LocalGP:
         self._used = variances * torch.cat([*used, noise_terms @ alpha.square().sum(1)])
         self._expected = variances * torch.cat([*expected, noise_terms @ self.precisions])
 
-    def improved(self, medians: Tensor) -> Tensor:
+    def update_variances(self, medians: Tensor) -> Tensor:
         """MacKay's (1992) fixed-point update toward the posterior mode. It has no learning rate."""
         precisions = medians.new_tensor([2 / prior.deviation**2 for prior in PRIORS.values()])
         pull, damping = precisions * (medians / self.variances).log(), precisions + 0.1
@@ -111,8 +112,8 @@ class LocalGP:
         """`tᵀ K⁻¹ t` for each row `t`: the part of the likelihood that other values would alter."""
         return whiten_rows(self._root, columns).square().sum(-1)
 
-    def completed(self, Y: Tensor) -> Tensor:
-        """`Y` with each NaN as the rest of its column predicts, which adds nothing to the mean."""
+    def impute(self, Y: Tensor) -> Tensor:
+        """Replace each NaN by its column's prediction, which leaves the posterior mean as it is."""
         missing, Y = Y.isnan(), Y.nan_to_num()
         inverse = torch.cholesky_inverse(self._root)
         for column in missing.any(0).nonzero()[:, 0].tolist():
@@ -139,7 +140,7 @@ class LocalGP:
         return self.rows.Y - self.noise[:, None] * self.alpha - offsets
 
     def misfit(self, squared_radii: Tensor | float) -> Tensor:
-        """The noise beyond the nugget at new points, whose height grows as a quadratic's does."""
+        """The variance that the series leaves unexplained at this distance, beyond the nugget."""
         return squared_radii**2 * (
             self.variances[HEIGHT] + self.variances[REMAINDER] * squared_radii
         )
@@ -159,14 +160,14 @@ class LocalGP:
         return mean, (prior - factor.square().sum(-1)).maximum(_JITTER / 100 * prior)
 
     def joint(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Likewise, with the `... x q x q` covariance."""
+        """The means as in `marginals`, and the `... x q x q` covariance."""
         features, mean, factor = self._whitened(X)
         prior = self.kernel(features, features)
         jitter = torch.diag_embed(_JITTER / 10 * prior.diagonal(dim1=-1, dim2=-2))
         return mean, prior + jitter - factor @ factor.mT
 
     def gradients(self, x: Tensor) -> Tensor:
-        """Of each column's mean."""
+        """The `m x d` gradients of the columns' means at one point."""
         return self.kernel.gradients(x, self._features, self.alpha)
 
     def hessian(self, x: Tensor, basis: Tensor) -> Tensor:

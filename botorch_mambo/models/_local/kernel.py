@@ -20,7 +20,7 @@ from botorch_mambo.models._local.metric import Metric
 
 DEGREE = 4
 TERMS = DEGREE + 4
-LENGTHSCALE = 2.0  # in radii: the reach of a region's own rows
+LENGTHSCALE = 2.0  # A region's own rows lie within this many radii.
 
 
 class Features(NamedTuple):
@@ -46,7 +46,7 @@ class TaylorKernel:
 
     @cached_property
     def _scales(self) -> tuple[Tensor, Tensor]:
-        """From an offset to `u`, and from its square to the feature of its input."""
+        """The factors that turn an offset into `u`, and its square into the feature of v₆."""
         precisions = self.metric.precisions
         return precisions.sqrt(), precisions * (self.metric.dimension / 3) ** 0.5
 
@@ -95,12 +95,12 @@ class TaylorKernel:
         return self._polynomial(a.isotropic[..., 0]) + second + self._weights[-1]
 
     def _pulls(self, z: Tensor, rows: Features) -> Tensor:
-        """The last term's gradient toward each row, for a unit of distance."""
+        """For each row, the factor by which `z' - z` gives the last term's gradient."""
         squares = (rows.Z - z).square().sum(1) / LENGTHSCALE**2
         return self._weights[-1] / LENGTHSCALE**2 * (-squares / 2).exp()
 
     def gradients(self, x: Tensor, rows: Features, alpha: Tensor) -> Tensor:
-        """`m x d`, in the inputs: of `k(x, rows) @ alpha`, where `alpha` is `n x m`."""
+        """The `m x d` gradients of `k(x, rows) @ alpha` in `x`, where `alpha` is `n x m`."""
         offset, (linear, quadratic) = x - self.origin, self._scales
         z, weights = self.metric.whiten(offset), alpha.T @ self._weighted(rows)
         whitened = (alpha.T * self._polynomial(rows.Z @ z, 1)) @ rows.Z + 2 * weights[:, :1] * z
@@ -110,7 +110,7 @@ class TaylorKernel:
         return self.metric.unwhiten_gradients(whitened) + by_input
 
     def hessian(self, x: Tensor, rows: Features, alpha: Tensor, basis: Tensor) -> Tensor:
-        """`k x k`: of `k(x, rows) @ alpha` along the `k x d` offsets in `basis`."""
+        """The `k x k` Hessian of `k(x, rows) @ alpha` along the `k x d` offsets in `basis`."""
         z, whitened = self.metric.whiten(x - self.origin), self.metric.whiten(basis)
         along, weights = whitened @ rows.Z.T, alpha @ self._weighted(rows)
         hessian = (along * (alpha * self._polynomial(rows.Z @ z, 2))) @ along.T

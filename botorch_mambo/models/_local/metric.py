@@ -8,10 +8,9 @@ from torch import Tensor
 
 WIDEST = 0.5  # Probes of this deviation reach every corner from the middle.
 NARROWEST = 1e-10  # Offsets keep six digits in float64.
-_LONGEST = (
-    1000 * WIDEST
-)  # What seems not to matter gets a say once the region is that much smaller.
-_MOST_ROTATED = 256  # Beyond this, a model's rows cannot tell the curvature.
+# Lengths are capped, so that a direction that seemed flat counts again once the region has shrunk.
+_LONGEST = 1000 * WIDEST
+_MOST_ROTATED = 256  # With more inputs, a model has too few rows to estimate a rotation.
 
 
 @dataclass(frozen=True)
@@ -39,9 +38,9 @@ class Metric:
 
     @classmethod
     def of_sensitivity(cls, by_input: Tensor, directions: Tensor) -> "Metric":
-        """From squared inverse lengthscales, `diag(by_input) + directions @ directions.T`.
+        """The metric with the precision matrix `diag(by_input) + directions @ directions.T`.
 
-        Only its shape has a meaning.
+        Its size is arbitrary, so the caller must scale it.
         """
         by_input, directions, axes = by_input.double(), directions.double(), None
         if len(by_input) <= _MOST_ROTATED:
@@ -56,7 +55,7 @@ class Metric:
         return Metric(lengths.clamp(NARROWEST, _LONGEST), self.axes)
 
     def at_least(self, deviations: Tensor) -> "Metric":
-        """Widened until each input has these deviations while the others are held."""
+        """This metric, widened until each input has these deviations given all the others."""
         lacking = (deviations.square() - 1 / self.dimension / self.precisions).clamp_min(0)
         if not lacking.any():
             return self
@@ -84,7 +83,7 @@ class Metric:
 
     @cached_property
     def deviations(self) -> Tensor:
-        """Of the probes, in each input."""
+        """The standard deviation of the probes in each input."""
         return self.widths if self.axes is None else (self.axes.square() @ self.widths**2).sqrt()
 
     def _onto_axes(self, rows: Tensor) -> Tensor:
@@ -109,5 +108,5 @@ class Metric:
         return self.whiten(offsets).square().sum(-1)
 
     def spread(self, draws: Tensor) -> Tensor:
-        """From draws of unit variance to the offsets of probes."""
+        """Turn draws of unit variance into the offsets of probes."""
         return self._onto_inputs(self._onto_axes(draws) * self.widths)

@@ -26,7 +26,7 @@ _GROUPS = ("_rows", "_shape", "_kernel", "_to_unit")  # Pickles have these keys.
 
 
 class UnitMap(NamedTuple):
-    """From the user's columns to the unit cube: some are logged, and only the `kept` ones count."""
+    """Maps the user's columns to the unit cube. It takes some logarithms, and drops some."""
 
     origin: Tensor
     widths: Tensor
@@ -65,7 +65,7 @@ class LocalModel(Versioned, Model):
 
     @outside_inference_mode()
     def _factorised(self) -> tuple[LocalGP, UnitMap]:
-        """Built again after the tensors have changed, and always in float64."""
+        """The GP in float64. It is built again after the tensors have changed."""
         if self._cache is None:
             tensors = _converted(
                 self._tensors, lambda t: t.double() if t.is_floating_point() else t

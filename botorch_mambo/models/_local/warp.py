@@ -18,7 +18,7 @@ class Warp:
     It takes arrays or tensors. Lower values are better.
 
     Attributes:
-        softness: In units, how far above the threshold the slope has halved.
+        softness: The slope has halved at this many units above the threshold.
         ceiling: Higher values are penalties, and count as this.
     """
 
