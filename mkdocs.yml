@@ -15,6 +15,7 @@ nav:
       - BoTorch: botorch.md
       - Ax: ax.md
       - Optuna: optuna.md
+      - Recipes: recipes.md
       - Customise: customising.md
       - Troubleshooting: troubleshooting.md
   - Explanation:

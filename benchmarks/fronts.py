@@ -19,7 +19,7 @@ from benchmarks.harness import (
     seeds_from,
     timed,
 )
-from benchmarks.problems.fronts import PROBLEMS, TUNING
+from benchmarks.problems.fronts import PROBLEMS
 from benchmarks.report.fronts import BATCH, FULL, NSGA2, OURS, SHORT, FrontScores, measured
 from benchmarks.rivals.fronts import Calls, nsga2, optuna_default, qlognehvi, single, weighted
 from benchmarks.table import read_cases
@@ -71,18 +71,19 @@ def run_one(key: str) -> dict:
 
 
 def budgets_of(problem: str, method: str) -> list[int]:
-    short = problem in AT_SHORT_BUDGET and method in (OURS, "qlognehvi")
-    return [FULL] * (method != "qlognehvi") + [SHORT] * short
+    budgets = [] if method == "qlognehvi" else [FULL]
+    is_short = problem in AT_SHORT_BUDGET and method in (OURS, "qlognehvi")
+    return [*budgets, SHORT] if is_short else budgets
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=[*PROBLEMS, "tuning"], default=[*PROBLEMS])
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=[*PROBLEMS])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--budget", type=int, choices=(SHORT, FULL), help="by default as reported")
     add_run_arguments(parser, seeds=5, out=STORED)
     args = parser.parse_args(argv)
-    problems = [p for name in args.problems for p in (TUNING if name == "tuning" else [name])]
+    problems = args.problems
     keys = [
         f"{problem}/{method}/{budget}/{seed}"
         for seed in seeds_from(args)

@@ -30,6 +30,7 @@ def mambo(trial: Trial, slow: bool = False, in_flight: int = 1, **options: Any) 
     if trial.limits:
         observe, options = trial.measure, options | {"metric": "cost", "limits": trial.limits}
     loop = OpenLoop(**trial.declared_space(), seed=trial.seed, budget=trial.budget, **options)
+    loop.run.planner.may_wait = True  # As on an executor.
     rng, waiting, running = np.random.default_rng([trial.seed, in_flight]), deque(), []
     while True:
         if (lacking := in_flight - len(running) - len(waiting)) > 0:

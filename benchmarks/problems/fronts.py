@@ -238,6 +238,3 @@ PROBLEMS: dict[str, Callable[[int], FrontProblem]] = {
     make.__name__: make
     for make in (ellipsoids, zdt2, zdt3, dtlz2, dtlz1, facilities, zdt1, contamination)
 }
-# Chosen before the search was written. Run them to report, never to tune.
-SET_ASIDE = ["zdt1", "contamination"]
-TUNING = [name for name in PROBLEMS if name not in SET_ASIDE]

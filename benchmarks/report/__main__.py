@@ -12,6 +12,7 @@ from benchmarks.report import (
     figures,
     fronts,
     guide,
+    headline,
     hosts,
     performance,
     quality,
@@ -25,7 +26,7 @@ MARKED = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 def redraw(results: Path, root: Path) -> None:
     runs = Runs(results / "runs.jsonl")
     tables = quality.tables(runs) | claims.tables(runs)
-    for module in (constrained, coverage, fronts, hosts, performance, testbed):
+    for module in (constrained, coverage, fronts, headline, hosts, performance, testbed):
         tables |= module.tables(results)
     for page in [root / "README.md", *root.glob("docs/*.md")]:
         page.write_text(MARKED.sub(lambda m: m[1] + tables[m[2]] + m[3], page.read_text()))

@@ -9,6 +9,7 @@ from scipy.stats import t
 
 from benchmarks.methods import FULL
 from benchmarks.problems import IN_PAPER, SCORED_BY_VALUE
+from benchmarks.report import headline
 from benchmarks.report.performance import seeds_of
 from benchmarks.report.runs import METHODS, PAPER_PEERS, Runs
 from benchmarks.scale import FUNCTIONS, MILLION, SIZES
@@ -99,6 +100,7 @@ def draw_all(runs: Runs, results: Path, folder: Path) -> None:
     figures = {
         "curves-paper": curves(runs, METHODS, FULL),
         "boxes-880": boxes(runs, FULL),
+        "headline": headline.picture(results),
         "scale": scale(read_cases(results / "scale.jsonl")),
     }
     for name, figure in figures.items():

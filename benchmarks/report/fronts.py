@@ -7,18 +7,17 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from scipy.stats import gmean
 
-from benchmarks.problems.fronts import PROBLEMS, SET_ASIDE, TUNING, FrontProblem, hypervolume
-from benchmarks.report.markdown import median_cells, number, table
+from benchmarks.problems.fronts import PROBLEMS, FrontProblem, hypervolume
+from benchmarks.report.markdown import median_cells, table
 from benchmarks.table import read_cases
+from benchmarks.testbed.regret import Ratio
 
 FULL, SHORT = 600, 150
 OURS = "mambo"
 NSGA2 = {f"nsga2-{population}": population for population in (20, 50)}
 BATCH = 8  # of qLogNEHVI
 RIVALS = {"NSGA-II": list(NSGA2), "Optuna": ["optuna"], "Weighted": ["weighted"]}
-_TARGETS = {"NSGA-II": "1/3", "Optuna": "1/3", "Weighted": "1/2"}
 
 
 @cache
@@ -77,18 +76,9 @@ def _over(first: float | None, second: float | None) -> float | None:
     return None if first is None or second is None else first / second
 
 
-def _mean_ratio(ratios: Sequence[float | None]) -> str | None:
-    known = [ratio for ratio in ratios if ratio is not None]
-    return f"{number(gmean(known))} ({len(known)})" if known else None
-
-
-def _label(problem: str) -> str:
-    return problem + " (set aside)" * (problem in SET_ASIDE)
-
-
 def described() -> str:
     rows = [
-        [_label(name), each.dim, each.active_dim, len(each.reference), each.shape]
+        [name, each.dim, each.active_dim, len(each.reference), each.shape]
         for name, each in zip(PROBLEMS, map(_problem, PROBLEMS), strict=True)
     ]
     return table(["Problem", "Inputs", "That matter", "Objectives", "Front"], rows)
@@ -98,7 +88,7 @@ def by_problem(scores: FrontScores, problems: Sequence[str]) -> str:
     methods = [OURS, *(method for group in RIVALS.values() for method in group)]
     rows = [
         [
-            _label(problem),
+            problem,
             *median_cells([scores.of(problem, method) for method in methods]),
             *(scores.ratio(problem, group) for group in RIVALS.values()),
         ]
@@ -108,19 +98,11 @@ def by_problem(scores: FrontScores, problems: Sequence[str]) -> str:
 
 
 def summary(scores: FrontScores, problems: Sequence[str]) -> str:
-    groups = {"All": list(PROBLEMS), "Tuning": TUNING, "Set aside": SET_ASIDE}
-    rows = [
-        [
-            name,
-            _TARGETS[name],
-            *(
-                _mean_ratio([scores.ratio(p, rivals) for p in group if p in problems])
-                for group in groups.values()
-            ),
-        ]
-        for name, rivals in RIVALS.items()
-    ]
-    return table(["Our score over that of", "Target", *groups], rows)
+    rows = []
+    for name, rivals in RIVALS.items():
+        ratios = list(filter(None, (scores.ratio(problem, rivals) for problem in problems)))
+        rows.append([name, len(ratios), Ratio.of_logs(np.log(ratios))])
+    return table(["Rival", "Problems", "Our score over its (95%)"], rows)
 
 
 def against_qlognehvi(scores: FrontScores, problems: Sequence[str]) -> str:
@@ -144,7 +126,7 @@ def coverage(scores: FrontScores, problems: Sequence[str]) -> str:
 
     found = {p: scores.covered(p) for p in problems if scores.runs(p, OURS)}
     runs = {problem: len(scores.runs(problem, OURS)) for problem in found}
-    rows = [row(_label(problem), [found[problem]], runs[problem]) for problem in found]
+    rows = [row(problem, [found[problem]], runs[problem]) for problem in found]
     rows += [row("All", list(found.values()), sum(runs.values()))] if found else []
     header = ["Problem", "Seeds", "Points a front", "Means covered, %"]
     return table([*header, "Points with all covered, %"], rows)
@@ -155,7 +137,7 @@ def times(scores: FrontScores, problems: Sequence[str]) -> str:
     for problem in problems:
         if scores.runs(problem, OURS):
             both = [scores.seconds(problem, method) for method in (OURS, "single")]
-            rows.append([_label(problem), *both, _over(*both)])
+            rows.append([problem, *both, _over(*both)])
     return table(["Problem", "`pareto`, seconds", "`minimize`, seconds", "Ratio"], rows)
 
 

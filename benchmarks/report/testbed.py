@@ -10,11 +10,7 @@ from benchmarks.testbed.runs import Table, read
 
 OURS, RELEASED = "mambo", "0.3.0"
 _VARIANTS = {"no-aggregate": "Without the aggregate", "32-in-flight": "With 32 calls in flight"}
-_HEADLINE = {
-    "applied": "Simulators and model tuning",
-    "formulas": "Formulas",
-    "discrete": "Switches, options and grids",
-}
+_COLUMNS = ("all", "simulators", "models", "formulas", "discrete")
 
 
 def _cell(ratio: Ratio | None) -> str | None:
@@ -42,25 +38,13 @@ def _against_release(runs: Table) -> str:
     return table(["Family", "Problems", "Regret over 0.3.0's", "Time over 0.3.0's"], rows)
 
 
-def _headline(runs: Table) -> str:
-    """Against the rival that does best in each group."""
-    logs, rows = {rival: log_ratios(runs, OURS, rival) for rival in RIVALS}, []
-    for group, name in _HEADLINE.items():
-        ratios = {rival: Ratio.of(each, GROUPS[group]) for rival, each in logs.items()}
-        if ratios := {rival: ratio for rival, ratio in ratios.items() if ratio}:
-            rival = max(ratios, key=ratios.__getitem__)
-            rows.append([name, ratios[rival].count, f"`{rival}`", ratios[rival]])
-    return table(["Problems", "Count", "Strongest rival that was run", "Our regret over its"], rows)
-
-
 def tables(results: Path) -> dict[str, str]:
     runs = read(results / "testbed.csv")
-    groups = {name: GROUPS[name] for name in ("all", "simulators", "models", *list(_HEADLINE)[1:])}
+    groups = {name: GROUPS[name] for name in _COLUMNS}
     rivals = {f"`{rival}`": (OURS, rival) for rival in (*RIVALS, "random")}
     variants = {name: (label, OURS) for label, name in _VARIANTS.items()}
     return {
         "release": _against_release(runs),
         "rivals": _by_group(runs, rivals, groups),
         "variants": _by_group(runs, variants, groups),
-        "headline": _headline(runs),
     }

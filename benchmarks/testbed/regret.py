@@ -1,9 +1,10 @@
 """Regrets on the test bed, and their ratios between two methods."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import sem, t
 
 from benchmarks.testbed.runs import Key, Run, Table
 
@@ -39,11 +40,14 @@ class Ratio(NamedTuple):
 
     @classmethod
     def of(cls, logs: Mapping[Key, float], families: Iterable[str]) -> "Ratio | None":
-        chosen = np.array([each for (family, _), each in logs.items() if family in families])
-        if len(chosen) < 2:
+        return cls.of_logs([each for (family, _), each in logs.items() if family in families])
+
+    @classmethod
+    def of_logs(cls, logs: Sequence[float]) -> "Ratio | None":
+        if len(logs) < 2:
             return None
-        mean, error = chosen.mean(), 2 * chosen.std(ddof=1) / len(chosen) ** 0.5
-        return cls(*np.exp([mean, mean - error, mean + error]), len(chosen))
+        mean, error = np.mean(logs), t.ppf(0.975, len(logs) - 1) * sem(logs)
+        return cls(*np.exp([mean, mean - error, mean + error]), len(logs))
 
     def __str__(self) -> str:
         return f"{self.mean:.2f} ({self.low:.2f} to {self.high:.2f})"
