@@ -20,7 +20,7 @@ from botorch_mambo import MamBO, Result
 from botorch_mambo.loop._mambo import OpenLoop
 from botorch_mambo.loop._results.evidence import closing_calls_at
 
-FIRST_NUMBER, PROBLEMS = 2100, 243
+FIRST_NUMBER, PROBLEMS = 2200, 252
 MOST_CALLS = 60
 # The tolerances that the runs take in turn, as shares of the answer's lead over the initial median.
 SHARES = 0.02, 0.1

@@ -135,7 +135,8 @@ def test_scores_ratios_and_coverage_of_known_answers():
     )
     assert scores.of("zdt2", "mambo") == pytest.approx([100 - 44 / best], abs=0.05)
     assert scores.of("zdt2", "nsga2-20") == [100]
-    assert "| NSGA-II | 1/3 | 0.62 (1) | 0.62 (1) | – |" in summary(scores, ["zdt2"])
+    assert scores.ratio("zdt2", ["nsga2-20", "nsga2-50"]) == pytest.approx(0.62, abs=0.005)
+    assert "| NSGA-II | 1 | – |" in summary(scores, ["zdt2"])  # One problem gives no interval.
     # The cost of facilities has no noise, so it does not count as covered.
     assert "| All | 2 | 1.5 | 60 | 33.3 |" in coverage(scores, ["zdt2", "facilities"])
 

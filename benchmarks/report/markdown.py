@@ -6,13 +6,10 @@ import numpy as np
 
 
 def number(value: float) -> str:
-    return (
-        f"{value:,.0f}"
-        if abs(value) >= 100
-        else np.format_float_positional(
-            value, precision=2 + (abs(value) >= 1), fractional=False, trim="-"
-        )
-    )
+    if abs(value) >= 100:
+        return f"{value:,.0f}"
+    digits = 3 if abs(value) >= 1 else 2
+    return np.format_float_positional(value, precision=digits, fractional=False, trim="-")
 
 
 def median_cells(samples: Sequence[np.ndarray]) -> list[str | None]:
@@ -20,7 +17,7 @@ def median_cells(samples: Sequence[np.ndarray]) -> list[str | None]:
     best = min((np.median(each) for each in samples if len(each)), default=0)
 
     def cell(scores: np.ndarray) -> str:
-        bold = "**" * bool(np.median(scores) == best)
+        bold = "**" if np.median(scores) == best else ""
         return f"{bold}{number(np.median(scores))}{bold} ({len(scores)})"
 
     return [cell(each) if len(each) else None for each in samples]

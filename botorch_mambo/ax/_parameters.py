@@ -44,8 +44,9 @@ def input_of(parameter: Any) -> Input:
         raise InexpressibleError
     whole, low, high = parameter.python_type is int, float(parameter.lower), float(parameter.upper)
     step = 0.0 if whole or parameter.digits is None else float(f"1e{-parameter.digits}")
-    is_resolved = step > 1e-14 * max(abs(low), abs(high))
-    return Input(name, low, high, whole, parameter.log_scale, step=step * is_resolved)
+    if step <= 1e-14 * max(abs(low), abs(high)):  # Floats cannot resolve so small a step.
+        step = 0.0
+    return Input(name, low, high, whole, parameter.log_scale, step=step)
 
 
 def coordinate_of(value: Any, parameter: Any) -> float:

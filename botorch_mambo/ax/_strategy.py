@@ -7,6 +7,7 @@ from ax.adapter.transforms.one_hot import OneHot
 from ax.adapter.transforms.task_encode import TaskChoiceToIntTaskChoice
 from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
+from ax.core.parameter import ChoiceParameter, Parameter
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generators.torch.botorch_modular.surrogate import submodel_input_constructor
 from ax.generators.torch.botorch_modular.utils import ModelConfig
@@ -16,12 +17,24 @@ from ax.storage.transform_registry import register_transform
 
 from botorch_mambo._arguments import check_choice, check_count, read_device
 from botorch_mambo.ax._acquisition import AroundBestAcquisition
-from botorch_mambo.ax._codes import ChoicesToCodes
 from botorch_mambo.ax._modules import model_arguments
 from botorch_mambo.ax._node import MamBONode
 from botorch_mambo.ax._pooling import PoolRepeatedArms
 from botorch_mambo.models import AggregatedEmbeddedGP
 from botorch_mambo.models._view import PRESETS
+
+
+class ChoicesToCodes(ChoiceToNumericChoice):
+    """Gives each unordered choice and each task one column of whole numbers.
+
+    Ax's own transform leaves out tasks and numbers. Snapshots refer to this class by name.
+    """
+
+    def _should_encode(self, p: Parameter) -> bool:
+        if not isinstance(p, ChoiceParameter):
+            return False
+        return p.is_task or not p.is_ordered or not p.is_numeric
+
 
 submodel_input_constructor.register(AggregatedEmbeddedGP)(model_arguments)
 register_model(AggregatedEmbeddedGP)

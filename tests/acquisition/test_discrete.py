@@ -40,7 +40,8 @@ def test_the_best_of_many_options_is_found_mostly_by_single_changes():
             seed=seed,
         )
         regrets.append(result.mean - costs.min(1).sum())
-        strategies.update(result.history.to_frame()["strategy"].dropna())
+        calls = result.history.to_frame()
+        strategies.update(calls["strategy"][: calls["value"].idxmin() + 1].dropna())
     assert np.median(regrets) < 0.05 and strategies.most_common(1)[0][0] == "changes"
 
 

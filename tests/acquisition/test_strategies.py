@@ -9,9 +9,13 @@ import torch
 
 from botorch_mambo.acquisition._dataset import Output
 from botorch_mambo.acquisition._optimum import OptimumSearch
+from botorch_mambo.acquisition._region.region import Region
+from botorch_mambo.acquisition._settings import DEFAULTS
 from botorch_mambo.acquisition._strategies.protocol import Ask
 from tests.acquisition.test_step import cube, dataset_of
 from tests.helpers import points
+
+FAR = torch.full((3,), 0.9, dtype=torch.double)
 
 
 @pytest.fixture
@@ -74,7 +78,7 @@ def test_points_are_shared_in_proportion_to_the_weights_until_the_last_few(start
         total.update(search._allot(2, ask_of(search, dataset)))
     scale = 200 / sum(shares.values())
     assert dict(total) == pytest.approx({k: scale * w for k, w in shares.items()}, abs=2)
-    assert search._allot(1, ask_of(search, dataset, 1)) == {"region": 1}
+    assert search._allot(1, ask_of(search, dataset, 1))["region"] == 1
 
 
 def test_the_global_search_fades_once_fewer_points_are_left_than_were_used(started):
@@ -90,3 +94,58 @@ def test_the_incumbent_makes_up_a_shortfall_while_a_challenger_exists(started, m
     monkeypatch.setattr(search.strategies["changes"], "propose", lambda q, ask: dataset.X[:1] / 2)
     proposed = search.propose(4, ask_of(search, dataset))
     assert {name: len(each) for name, each in proposed.items()} == {"changes": 1, "region": 3}
+
+
+def with_row(dataset, point, value):
+    values = torch.cat([torch.tensor(dataset.objective.means), point.new_tensor([value])])
+    return dataset_of(torch.cat([dataset.X, point[None]]), values)
+
+
+@pytest.fixture
+def settled():
+    """A narrow region that has spent a sweep at the bottom of a bowl, far from `FAR`."""
+    X = 0.2 + 0.02 * (points(30, 3) - 0.5)
+    dataset = dataset_of(X, 1 + (X - 0.2).square().sum(1))
+    search = OptimumSearch.starting(dataset, cube(3), 0, np.zeros(30, dtype=bool), None)
+    search.update(dataset, cube(3))
+    return search, dataset
+
+
+@pytest.mark.parametrize(("value", "follows"), [(0.0, True), (2.0, False)])
+def test_a_region_follows_a_better_point_in_another_basin(settled, value, follows):
+    search, dataset = settled
+    search.update(with_row(dataset, FAR, value), cube(3))
+    assert torch.equal(search.regions[0].centre, FAR) == follows
+
+
+@pytest.mark.parametrize(("value", "wins"), [(0.0, True), (2.0, False)])
+def test_a_challenger_with_the_best_point_becomes_the_incumbent(settled, value, wins):
+    search, dataset = settled
+    challenger = Region.starting(FAR, dataset, seed=7)
+    challenger.seen, challenger.pending = len(dataset), FAR[None]
+    search.regions.append(challenger)
+    search.update(with_row(dataset, FAR, value), cube(3))
+    assert [region.seed for region in search.regions] == ([7] if wins else [0, 7])
+
+
+def probe_radii(search, ask):
+    region = search.regions[0]
+    probes = search.strategies["region"].propose(200, ask)[1:]  # The first is the centre.
+    return region.metric.squared_norms(probes - region.centre).sqrt()
+
+
+def test_probes_have_one_radius_without_noise_and_many_with_it(settled):
+    search, dataset = settled
+    values = 1 + 0.01 * points(60, seed=2).numpy()
+    noisy = replace(dataset, outputs=[Output.of(np.arange(60) % 30, values)], deterministic=False)
+    exact, varied = (probe_radii(copy := search.copy(), ask_of(copy, d)) for d in (dataset, noisy))
+    assert exact.tolist() == pytest.approx([1] * len(exact))
+    assert (varied.min(), varied.max()) == pytest.approx(DEFAULTS.radius_range, rel=0.05)
+
+
+def test_exact_probes_are_narrower_while_earlier_ones_are_in_flight(settled):
+    search, dataset = settled
+    in_flight = search.regions[0].propose(8, cube(3), torch.Generator())
+    sweeps = 8 / search.regions[0].sweep
+    radii = probe_radii(search, replace(ask_of(search, dataset), pending=in_flight))
+    assert (radii.min(), radii.max()) == pytest.approx((np.exp(-0.5 * sweeps), 1), rel=0.05)

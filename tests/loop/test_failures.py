@@ -45,10 +45,11 @@ def test_every_kind_of_failure_is_recorded_alike():
 
 @pytest.mark.slow
 def test_failed_calls_count_and_steer_the_search_away():
-    result = run(cliff, budget=60, args=(None,))
-    late = [np.isnan(e.value) for e in result.history[-30:]]
-    assert result.n_evaluations == 60 and any(np.isnan(e.value) for e in result.history)
-    assert result.mean < -0.5 and np.mean(late) < 0.6
+    results = [run(cliff, budget=60, args=(None,), seed=seed) for seed in range(5)]
+    has_failed = np.isnan([[e.value for e in result.history] for result in results])
+    assert has_failed.shape == (5, 60) and has_failed.any(1).all()
+    assert all(result.n_evaluations == 60 and result.mean < -0.5 for result in results)
+    assert np.median(has_failed[:, -30:].mean(1)) < 0.6
 
 
 @pytest.mark.parametrize("n", [300, 4100])

@@ -26,9 +26,9 @@ def test_rare_large_losses_count_in_full(seed):
 @pytest.mark.parametrize("budgeted", [True, False])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_error_is_within_a_few_sems(kind, budgeted):
-    error, height = small_run(kind, budgeted, seed=2000)
-    assert abs(error) < 4
-    assert height < 0.05 or kind == "binary"  # Forty coins cannot place an optimum.
+    errors, heights = zip(*(small_run(kind, budgeted, 2000 + i) for i in range(5)), strict=True)
+    assert abs(errors[0]) < 4 and np.median(np.abs(errors)) < 2
+    assert np.median(heights) < 0.05 or kind == "binary"  # Forty coins cannot place an optimum.
 
 
 def test_equal_values_of_a_coin_claim_no_certainty():

@@ -14,7 +14,7 @@ from botorch_mambo.loop._mambo import OpenLoop
 from botorch_mambo.loop._planning.domain import domain_of
 from botorch_mambo.models._local import Metric
 from botorch_mambo.models._view import ModelView
-from tests.helpers import BOX, ONE_GP, bowl, points
+from tests.helpers import BOX, ONE_GP, bowl, drive, noisy_bowl, points
 
 LINE = np.linspace(0, 1, 11)[:, None]
 LIMITED = {"metric": "cost", "limits": {"size": (0.55, None)}}
@@ -115,3 +115,16 @@ def test_closing_calls_in_flight_all_go_to_one_point_under_limits():
             cost, size = bowl(request.x), request.x[0]
             loop.tell(request, [{"cost": cost + a, "size": size + b} for a, b in noises])
     assert len(closing) == 2 and len(set(closing)) == 1
+
+
+@pytest.mark.parametrize("may_wait", [True, False])
+def test_an_executor_awaits_the_calls_in_flight_before_it_chooses_the_answer(may_wait):
+    loop = drive(OpenLoop(BOX, seed=0, budget=40), asks=15)
+    loop.run.planner.may_wait, in_flight = may_wait, []
+    while requests := loop.ask(4):
+        in_flight += requests
+    assert (loop.run.remaining > 0) == may_wait
+    for request in in_flight:
+        loop.tell(request, [noisy_bowl(request.x, seed) for seed in request.seeds])
+    result = drive(loop).result()
+    assert result.n_evaluations == 40 and result.measured

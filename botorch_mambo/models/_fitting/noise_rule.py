@@ -1,4 +1,4 @@
-"""What is laid down about one output's nugget before it is learned."""
+"""The bounds and the prior that a user's likelihood puts on one output's nugget."""
 
 import math
 from collections.abc import Callable

@@ -119,7 +119,7 @@ def _calibrated(task: Task, weighed: _Weighed) -> Learned:
     unshrunk = 1 / weights.square().sum()  # The factor that keeps the prior's full width.
     if errors is None:
         return replace(learned, calibration=unshrunk)
-    nugget = learned.nugget * (not task.known_noise)
+    nugget = learned.nugget.new_zeros(()) if task.known_noise else learned.nugget
     averaged_away = nugget.clamp_max(task.scatter) * (1 - 1 / task.data.count).mean()
     noise = nugget - averaged_away
     unseen = _variance_of_directions(task, fitted, weights) * (errors.noise.mean() + noise)
