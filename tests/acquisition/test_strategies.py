@@ -11,7 +11,9 @@ from botorch_mambo.acquisition._dataset import Output
 from botorch_mambo.acquisition._optimum import OptimumSearch
 from botorch_mambo.acquisition._region.region import Region
 from botorch_mambo.acquisition._settings import DEFAULTS
+from botorch_mambo.acquisition._strategies.changes import ChangeSearch
 from botorch_mambo.acquisition._strategies.protocol import Ask
+from botorch_mambo.models._local import Metric
 from tests.acquisition.test_step import cube, dataset_of
 from tests.helpers import points
 
@@ -149,3 +151,24 @@ def test_exact_probes_are_narrower_while_earlier_ones_are_in_flight(settled):
     sweeps = 8 / search.regions[0].sweep
     radii = probe_radii(search, replace(ask_of(search, dataset), pending=in_flight))
     assert (radii.min(), radii.max()) == pytest.approx((np.exp(-0.5 * sweeps), 1), rel=0.05)
+
+
+def test_under_noise_the_width_is_bounded_by_the_regions_age():
+    X, rows = points(30, 3), np.arange(60) % 30
+    noise = Output.of(rows, points(60, seed=2).numpy())
+    dataset = replace(dataset_of(X, X[:, 0]), outputs=[noise], deterministic=False)
+    region = Region.at(X[0], Metric.aligned(0 * X[0] + 0.3), 0, DEFAULTS)
+    region.age, region.seen, region.pending = 396, 26, X[26:]
+    region.update(dataset, cube(3))
+    assert region.metric.lengths.min() == pytest.approx(0.35 * 101**-0.35)
+
+
+def test_single_changes_are_those_that_the_model_expects_to_help():
+    X = points(60, 8).round()
+    dataset, domain = dataset_of(X, X[:, :4].sum(1) - X[:, 4:].sum(1)), cube(8, steps=1.0)
+    dataset = replace(dataset, eligible=np.arange(60) == np.abs(dataset.objective.means).argmin())
+    (start,) = X[dataset.eligible]
+    region = Region.at(start, Metric.aligned(0 * start + 0.5), 0, DEFAULTS)
+    ask = Ask(dataset, domain, [region], np.inf, torch.Generator(), X[:0], X[:0], None)
+    moves = ChangeSearch().propose(4, replace(ask, fit=region.fit(dataset))) - start
+    assert len(moves) == 4 and (moves[:, :4] <= 0).all() and (moves[:, 4:] >= 0).all()

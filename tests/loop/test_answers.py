@@ -166,6 +166,18 @@ def test_ranges_claim_nothing_where_calls_failed_or_none_were_made():
     assert ranges["x1"][1] <= 0.6 and ranges["x2"][1] <= 0.4 and ranges["x0"][1] > 0.9
 
 
+def test_a_range_ends_where_either_model_is_sure_of_a_loss(monkeypatch):
+    X = design(40, 2)
+    found = result_of(X, np.square(X - 0.5).sum(1), deterministic=True)
+    assert found.ranges(0.04)["x0"] == pytest.approx((0.3, 0.7), abs=0.05)
+
+    def wall(model, i, X):
+        return 1e3 * (X[:, i] > 0.62), np.zeros(len(X))
+
+    monkeypatch.setattr(AdditiveModel, "changes", wall)
+    assert found.ranges(0.04)["x0"][1] == pytest.approx(0.62, abs=0.01)
+
+
 def test_ranges_are_narrow_if_noise_hides_the_tolerance():
     X, rng = design(30, 2), np.random.default_rng(0)
     ranges = result_of(X, rng.normal(size=(30, 2))).ranges(0.01)

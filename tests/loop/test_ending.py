@@ -10,6 +10,8 @@ import pytest
 from botorch_mambo import MamBO, load_result, maximize, minimize, pareto
 from botorch_mambo.loop._execution import on_worker, pace, parallel, runner
 from botorch_mambo.loop._execution.pace import Pace
+from botorch_mambo.loop._mambo import OpenLoop
+from botorch_mambo.loop._planning import convergence
 from tests.helpers import BOX, bowl, drive, noisy_bowl, run, trace
 
 WAYS = {"cost": "minimize", "loss": "minimize"}
@@ -143,6 +145,17 @@ def test_a_tolerance_ends_the_run_near_the_optimum_in_any_units():
         assert result.stop_reason == "converged" and result.n_evaluations < 80
         assert bowl(result.x) < 0.05 and stages(result)[-4:] == ["confirmation"] * 4
     assert run(budget=low.n_evaluations + 10, tolerance=1e-4).stop_reason == "budget"
+
+
+def test_more_gain_is_expected_of_an_objective_that_the_model_cannot_explain(monkeypatch):
+    monkeypatch.setattr(convergence, "_gain_of_best", lambda view, rows: 1 / view.seen.dataset.unit)
+
+    def likely_gain(objective):
+        run = drive(OpenLoop(PLANE, seed=0), objective, asks=24).run
+        return convergence.likely_gain(run.ledger, run.config, run.planner.searcher.view(run.space))
+
+    assert likely_gain(noisy_bowl) == pytest.approx(1)
+    assert likely_gain(lambda x, seed: np.sin(1e9 * x.sum())) == pytest.approx(3)
 
 
 def test_a_converged_run_resumes_as_it_was_until_its_tolerance_changes(path):

@@ -5,10 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from botorch_mambo.acquisition._pareto import search as front_search
 from botorch_mambo.acquisition._pareto.objectives import offsets_of, scalarise
+from botorch_mambo.acquisition._portfolio import region_name
 from botorch_mambo.acquisition._region.region import Region
+from botorch_mambo.acquisition._strategies.protocol import Ask
 from botorch_mambo.loop._mambo import OpenLoop
 from botorch_mambo.loop._planning import replication
+from tests.acquisition.test_step import cube
 from tests.helpers import BOX, drive
 from tests.loop.test_pareto import GOALS, noisy, table, trade
 
@@ -117,3 +121,37 @@ def test_the_reported_means_follow_the_closing_calls():
         return np.mean(table(result)[:, 0] - [point.x[0] for point in result.front])
 
     assert mean_error(0.04) == pytest.approx(0.04, abs=0.005)
+
+
+@pytest.fixture
+def branched():
+    """A search with a region at the middle of the front and one at each end, and an ask for it."""
+    loop = with_data(measure=lambda x, seed: trade(x), deterministic=True)
+    view = view_of(loop)
+    search, objectives, none = view.search, view.seen.objectives, view.seen.dataset.X[:0]
+    search._branch(objectives, cube(3))
+    for region, row in zip(search.regions, (20, 0, 39), strict=True):
+        region.centre, region.age = view.seen.dataset.X[row], 100
+    return search, Ask(objectives, cube(3), search.regions, np.inf, None, none, none, None)
+
+
+def test_regions_share_by_their_gains_until_the_last_tenth_fills_gaps(branched):
+    search, ask = branched
+    for region, gain in zip(search.regions, (0.1, 0.3, 0.6), strict=True):
+        region.gain = gain
+
+    def weights(points_left):
+        later = replace(ask, points_left=points_left)
+        return [search.strategies[region_name(j)].weight(later) for j in range(3)]
+
+    assert weights(5) == pytest.approx([0.1, 0.3, 0.6], abs=0.02) and weights(4) == [0, 0, 0]
+
+
+def test_a_new_region_starts_from_the_old_one_that_suits_it_best(branched, monkeypatch):
+    search, ask = branched
+    del search.regions[0]
+    monkeypatch.setattr(search, "_update_region", lambda *_: None)
+    monkeypatch.setattr(front_search, "offsets_of", lambda m: offsets_of(m)[[1, 2, 2, 1]])
+    search._branch(ask.data, ask.domain)
+    first, second, *new = (region.centre.tolist() for region in search.regions)
+    assert new == [second, first]
