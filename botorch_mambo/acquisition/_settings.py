@@ -6,7 +6,7 @@ A radius is the distance of a typical probe from its centre. A sweep is one prob
 that matters.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class SearchSettings:
     recent_rows: int = 24  # Tuned: these newest near rows set the scale of the values.
     saturation_radii: float = 8.0  # Tuned: rows beyond this are dropped if they have levelled off.
     softness_range: tuple[float, float] = 0.25, 1e4  # Tuned: from a strong warp to none.
+    learns_noisy_warp: bool = False  # Tuned: whether the softness is learned under noise too.
     most_constraint_models: int = 3  # Tuned, for speed.
 
     # Step 3: the aggregate and its weight.
@@ -42,6 +43,7 @@ class SearchSettings:
     # Step 4: the step.
     longest_step: float = 4.0  # Tuned: in radii, once the rows identify the curvature.
     longest_blind_step: float = 1.5  # Tuned: in radii for each sweep, before then.
+    exact_caution: float = 0.0  # Tuned: without noise, the deviations added to a step's mean.
     step_changes: float = 4.0  # Tuned: a step can always change this many discrete inputs.
     step_to_bound: float = 0.5  # Tuned: under noise and limits, the share of the way to a bound.
     risk: float = 0.005  # Tuned: the chance that the centre breaks any outcome constraint.
@@ -104,6 +106,14 @@ class SearchSettings:
     branching_gain: float = 0.05  # Tuned: below this gain, further regions begin.
     filling_weight: float = 0.1  # Tuned.
     open_filling_weight: float = 0.3  # Tuned: the same in a run that has no budget.
+
+    def for_front(self) -> "SearchSettings":
+        """These three settings gave better fronts, and no better answers for one objective.
+
+        A late find of the global search joins a front without being refined, so its weight does
+        not fade there.
+        """
+        return replace(self, learns_noisy_warp=True, exact_caution=0.5, global_horizon=0.0)
 
 
 DEFAULTS = SearchSettings()

@@ -12,11 +12,13 @@ def loss(p):
     return 5 + 10 * ((p["a"] / 100 - 0.3) ** 2 + (p["b"] / 2 - 0.2) ** 2)
 
 
-def make_client(parameters=PLANE, objective="-loss", constraints=None, storage=None, **experiment):
-    client = Client(storage, random_seed=0)
+def make_client(
+    parameters=PLANE, objective="-loss", constraints=None, storage=None, seed=0, **experiment
+):
+    client = Client(storage, random_seed=seed)
     client.configure_experiment(parameters, name="trial", **experiment)
     client.configure_optimization(objective, constraints)
-    client.set_generation_strategy(mambo_generation_strategy(initial_trials=14, seed=0))
+    client.set_generation_strategy(mambo_generation_strategy(initial_trials=14, seed=seed))
     return client
 
 

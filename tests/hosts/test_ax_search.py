@@ -269,9 +269,12 @@ def test_a_parameter_that_stays_fixed_leaves_the_others_to_the_search():
     def measure(p):
         return {"loss": loss(p | {"b": p["b"] + p["a"] / 100 - 0.3})}  # `a` moves the best `b`.
 
-    client = make_client()
-    for count in (14, 2, 2, 2):
-        advance(client, count, measure)
-    found = [advance(client, 1, measure, a=90.0)[0] for _ in range(14)]
-    assert {p["a"] for p in found} == {90} and set(generators(client)[14:]) == {"MamBO"}
-    assert min(abs(p["b"] + 0.2) for p in found) < 0.005
+    def least_error(seed):
+        client = make_client(seed=seed)
+        for count in (14, 2, 2, 2):
+            advance(client, count, measure)
+        found = [advance(client, 1, measure, a=90.0)[0] for _ in range(14)]
+        assert {p["a"] for p in found} == {90} and set(generators(client)[14:]) == {"MamBO"}
+        return min(abs(p["b"] + 0.2) for p in found)
+
+    assert np.median([least_error(seed) for seed in range(3)]) < 0.005

@@ -23,13 +23,17 @@ def trade_off(trial):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:The search's stored state")
 def test_a_study_with_two_directions_finds_its_front_across_a_restart():
-    study = new_study(directions=DIRECTIONS)
-    study.optimize(trade_off, 25)
-    study.sampler = MamBOSampler(1)
-    study.optimize(trade_off, 25)
-    a, b = points(study).T
-    on_front = a[(np.abs(b - 0.8) < 0.02) & (a > 0.18) & (a < 0.72)]
-    assert len(on_front) >= 10 and np.ptp(on_front) > 0.35
+    def count_and_span(seed):
+        study = new_study(seed, directions=DIRECTIONS)
+        study.optimize(trade_off, 25)
+        study.sampler = MamBOSampler(seed + 1)
+        study.optimize(trade_off, 25)
+        a, b = points(study).T
+        on_front = a[(np.abs(b - 0.8) < 0.02) & (a > 0.18) & (a < 0.72)]
+        return len(on_front), np.ptp(on_front)
+
+    count, span = np.median([count_and_span(seed) for seed in range(3)], 0)
+    assert count >= 10 and span > 0.35
 
 
 def test_a_trial_that_lacks_one_of_several_values():

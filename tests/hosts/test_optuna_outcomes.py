@@ -84,9 +84,11 @@ def test_a_constraint_that_is_met_does_not_keep_the_search_from_the_optimum(repo
             trial.set_constraint("c", excess)
         return value
 
-    study = new_study()
-    study.optimize(objective, 26)
-    assert study.sampler._loop.problem.limits and study.best_value < 1e-5
+    studies = [new_study(seed) for seed in range(5)]
+    for study in studies:
+        study.optimize(objective, 26)
+        assert study.sampler._loop.problem.limits
+    assert np.median([study.best_value for study in studies]) < 1e-5
 
 
 def test_constraints_func_is_taken_as_by_optunas_samplers():

@@ -210,6 +210,7 @@ def test_an_input_may_share_a_name_with_a_column_of_the_history():
     assert held(second) == ([{"value": 0.25, "stage": 0.5}], [7])
 
 
+@pytest.mark.filterwarnings("ignore:The first model fails")  # The added 100 is an outlier.
 def test_earlier_data_outlives_fixing_an_input_or_dropping_an_option(named_result):
     loop = MamBO(NAMED | {"servers": (5, 5), "rule": Choice("fifo", "priorité")}, seed=0)
     with pytest.warns(BotorchWarning, match="'lifo'.*outside"):

@@ -155,7 +155,7 @@ class LocalFit:
                 rows = rows._replace(Y=gp.impute(rows.Y))
                 gp = LocalGP(rows, self.metric, self._origin, variances)
             start = gp.update_variances(medians).log() + log_unit
-            if is_objective and self.dataset.noise_free[0]:
+            if is_objective and (self.dataset.noise_free[0] or self.settings.learns_noisy_warp):
                 start = start + self._choose_softness(gp, warps[0])
         assert start is not None
         return OutputModel(gp, outputs, warps), start

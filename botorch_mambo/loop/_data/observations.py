@@ -87,7 +87,7 @@ def observe(ledger: Ledger, config: Config, calls: int) -> Observations:
         rows,
         np.where(failed, -1, table.stream[:calls]),
         deterministic=config.deterministic,
-        settings=config.settings,
+        settings=config.settings.for_front() if goal.objectives else config.settings,
         **scale,
     )
     seen = Observations(dataset, points, values, glitch, spread_out, limit_units)

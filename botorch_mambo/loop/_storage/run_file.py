@@ -3,6 +3,7 @@
 import os
 import re
 import sqlite3
+import weakref
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
@@ -197,6 +198,8 @@ class RunFile:
                 self._database = sqlite3.connect(
                     path, timeout=2, isolation_level=None, check_same_thread=False
                 )
+                # From Python 3.13 on, a connection that is collected while open warns.
+                weakref.finalize(self, self._database.close).atexit = False
                 self._database.execute("PRAGMA synchronous = FULL")
         except BaseException:
             self._lock.release()
