@@ -43,7 +43,8 @@ class SearchSettings:
     # Step 4: the step.
     longest_step: float = 4.0  # Tuned: in radii, once the rows identify the curvature.
     longest_blind_step: float = 1.5  # Tuned: in radii for each sweep, before then.
-    exact_caution: float = 0.0  # Tuned: without noise, the deviations added to a step's mean.
+    caution: float = 0.1  # Tuned: the deviations that are added to a step's predicted mean.
+    exact_caution: float = 0.1  # Tuned: the same without noise.
     step_changes: float = 4.0  # Tuned: a step can always change this many discrete inputs.
     step_to_bound: float = 0.5  # Tuned: under noise and limits, the share of the way to a bound.
     risk: float = 0.005  # Tuned: the chance that the centre breaks any outcome constraint.
@@ -108,12 +109,14 @@ class SearchSettings:
     open_filling_weight: float = 0.3  # Tuned: the same in a run that has no budget.
 
     def for_front(self) -> "SearchSettings":
-        """These three settings gave better fronts, and no better answers for one objective.
+        """These settings gave better fronts, and no better answers for one objective.
 
         A late find of the global search joins a front without being refined, so its weight does
         not fade there.
         """
-        return replace(self, learns_noisy_warp=True, exact_caution=0.5, global_horizon=0.0)
+        return replace(
+            self, learns_noisy_warp=True, caution=0.0, exact_caution=0.5, global_horizon=0.0
+        )
 
 
 DEFAULTS = SearchSettings()

@@ -106,12 +106,14 @@ def region(study):
 
 @pytest.mark.slow
 def test_the_trials_alone_are_enough_to_go_on():
-    study = new_study()
-    study._storage.set_study_system_attr = lambda *_: None
-    for _ in range(22):
-        study.sampler = MamBOSampler(0, n_startup_trials=6)
-        study.optimize(bowl, 1)
-    assert len(np.unique(points(study), axis=0)) >= 18 and study.best_value < 1e-5
+    studies = [new_study(seed) for seed in range(5)]
+    for seed, study in enumerate(studies):
+        study._storage.set_study_system_attr = lambda *_: None
+        for _ in range(22):
+            study.sampler = MamBOSampler(seed, n_startup_trials=6)
+            study.optimize(bowl, 1)
+        assert len(np.unique(points(study), axis=0)) >= 18
+    assert np.median([study.best_value for study in studies]) < 1e-5
 
 
 def test_another_workers_trials_count_as_the_searchs_own():

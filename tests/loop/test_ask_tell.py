@@ -26,12 +26,8 @@ def started(**options):
 
 @pytest.mark.slow
 def test_added_data_replaces_the_design():
-    def first_point(seed):
-        X, loop = points(14, 3, seed=seed).numpy(), MamBO(BOX, seed=seed)
-        loop.add(X, [[noisy_bowl(x, 2 * i + r) for r in range(2)] for i, x in enumerate(X)])
-        return loop.ask()[0].x
-
-    assert np.median([bowl(first_point(seed)) for seed in range(1, 6)]) < 0.05
+    (request, *_) = started().ask()
+    assert bowl(request.x) < 0.05
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,8 @@ class Merit:
         merit, radii = gp.mean(X)[:, 0], metric.squared_norms(X - self._centre)
         if self.hedge is not None:
             merit = merit.lerp(self.fit.warp(self.hedge.values(X)), self.hedge.weight)
-        if (caution := self.fit.settings.exact_caution) and self.fit.dataset.noise_free[0]:
+        settings, is_exact = self.fit.settings, self.fit.dataset.noise_free[0]
+        if caution := settings.exact_caution if is_exact else settings.caution:
             covariance = gp.joint(torch.cat([self._centre[None], X]))[1]
             change_variances = (covariance.diagonal() + covariance[0, 0] - 2 * covariance[0])[1:]
             merit = merit + caution * (change_variances.clamp_min(0) + gp.misfit(radii)).sqrt()

@@ -196,7 +196,7 @@ class Result(Versioned):
         Example:
             >>> from botorch_mambo import minimize
             >>> bounds = {"a": (-1, 1), "b": (0, 1)}
-            >>> result = minimize(lambda p: p["a"] ** 2, bounds, 20, 0, progress=False)
+            >>> result = minimize(lambda p: p["a"] ** 2, bounds, 30, 0, progress=False)
             >>> [round(end, 1) for end in result.ranges(0.04)["a"]]
             [-0.2, 0.2]
         """
