@@ -26,7 +26,7 @@ from botorch_mambo import minimize
 from botorch_mambo.loop._planning import ending
 from botorch_mambo.loop._planning.convergence import likely_gain
 
-FIRST, MOST_CALLS, CLOSING_CALLS = 2300, 100, 4
+FIRST, MOST_CALLS, CLOSING_CALLS = 2500, 100, 4
 # Few calls can stop only a run with few inputs, so the small family has the largest share.
 NOISY = {"small": 75, "dense": 10, "embedded": 15, "cutest": 20, "discrete": 20}
 NOISY |= {"simulation": 20, "operations": 20, "limited": 15, "learning": 3, "tables": 2}
@@ -67,7 +67,12 @@ def watched_run(case: Case, budget: int, seed: int) -> tuple[list[Moment], float
 
 
 def stop_of(moments: list[Moment], tolerance: float) -> Moment | None:
-    return next((each for each in moments if each.likely_gain < tolerance), None)
+    passed = 0
+    for moment in moments:
+        passed = passed + 1 if moment.likely_gain < tolerance else 0
+        if passed == ending.PATIENCE:
+            return moment
+    return None
 
 
 def on_test_bed(family: str, number: int, device: str) -> dict:

@@ -103,7 +103,7 @@ class Search(ABC):
     def _allot(self, q: int, ask: Ask) -> dict[str, int]:
         """The points for each strategy. A whole round goes to one, since each has a fixed cost."""
         weights = {name: strategy.weight(ask) for name, strategy in self.strategies.items()}
-        weights = {name: weight for name, weight in weights.items() if weight > 0}
+        weights = {name: weight for name, weight in weights.items() if weight > 0} or {REGION: 1.0}
         counts, total = dict.fromkeys(self.strategies, 0), sum(weights.values())
         if total == np.inf:
             return counts | {max(weights, key=weights.__getitem__): q}

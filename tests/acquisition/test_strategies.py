@@ -9,10 +9,11 @@ import torch
 
 from botorch_mambo.acquisition._dataset import Output
 from botorch_mambo.acquisition._optimum import OptimumSearch
+from botorch_mambo.acquisition._ranking import Ranking
 from botorch_mambo.acquisition._region.region import Region
 from botorch_mambo.acquisition._settings import DEFAULTS
 from botorch_mambo.acquisition._strategies.changes import ChangeSearch
-from botorch_mambo.acquisition._strategies.protocol import Ask
+from botorch_mambo.acquisition._strategies.protocol import Arrival, Ask
 from botorch_mambo.models._local import Metric
 from tests.acquisition.test_step import cube, dataset_of
 from tests.helpers import points
@@ -172,3 +173,34 @@ def test_single_changes_are_those_that_the_model_expects_to_help():
     ask = Ask(dataset, domain, [region], np.inf, torch.Generator(), X[:0], X[:0], None)
     moves = ChangeSearch().propose(4, replace(ask, fit=region.fit(dataset))) - start
     assert len(moves) == 4 and (moves[:, :4] <= 0).all() and (moves[:, 4:] >= 0).all()
+
+
+@pytest.mark.parametrize(("feasibility", "returns"), [(0.1, True), (0.7, False)])
+def test_a_region_returns_once_no_point_near_it_is_likely_to_be_feasible(
+    settled, feasibility, returns
+):
+    search, dataset = settled
+    noisy = Output.of(np.arange(60) % 30, points(60, seed=2).numpy())
+    dataset = replace(
+        dataset, outputs=[noisy] * 2, limits=np.array([[0], [1]]), deterministic=False
+    )
+    (region,), incumbent = search.regions, search.strategies["region"]
+    width = float(region.metric.lengths.min())
+
+    def arrive(feasibilities, near):
+        zeros = np.zeros((2, 2))
+        ranking = Ranking(np.array([5, 6]), zeros, zeros, feasibilities, near, zeros[0])
+        incumbent.update(Arrival(dataset, cube(3), [region], region, ranking))
+
+    arrive(np.array([0.95, 0.1]), np.array([True, True]))
+    region.centre, region.metric = FAR, region.metric.scaled(2)
+    arrive(np.array([0.8, feasibility]), np.array([False, True]))
+    assert torch.equal(region.centre, dataset.X[5] if returns else FAR)
+    assert region.metric.lengths.min() == pytest.approx(width if returns else 2 * width)
+
+
+def test_the_region_proposes_when_no_strategy_has_any_weight(started, monkeypatch):
+    search, dataset = started
+    for strategy in search.strategies.values():
+        monkeypatch.setattr(strategy, "weight", lambda ask: 0.0)
+    assert search._allot(3, ask_of(search, dataset))["region"] == 3

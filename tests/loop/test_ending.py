@@ -11,7 +11,7 @@ from botorch_mambo import MamBO, load_result, maximize, minimize, pareto
 from botorch_mambo.loop._execution import on_worker, pace, parallel, runner
 from botorch_mambo.loop._execution.pace import Pace
 from botorch_mambo.loop._mambo import OpenLoop
-from botorch_mambo.loop._planning import convergence
+from botorch_mambo.loop._planning import convergence, ending
 from tests.helpers import BOX, bowl, drive, noisy_bowl, run, trace
 
 WAYS = {"cost": "minimize", "loss": "minimize"}
@@ -155,7 +155,16 @@ def test_more_gain_is_expected_of_an_objective_that_the_model_cannot_explain(mon
         return convergence.likely_gain(run.ledger, run.config, run.planner.searcher.view(run.space))
 
     assert likely_gain(noisy_bowl) == pytest.approx(1)
-    assert likely_gain(lambda x, seed: np.sin(1e9 * x.sum())) == pytest.approx(3)
+    assert likely_gain(lambda x, seed: np.sin(1e9 * x.sum())) == pytest.approx(6)
+
+
+def test_a_run_converges_only_after_four_small_estimates_in_a_row(monkeypatch, path):
+    estimates = [0, 0, 0, 9, 0, 0, 0, 0, 9]
+    monkeypatch.setattr(ending, "likely_gain", lambda *_: estimates.pop(0))
+    for _ in range(30):  # Each sitting makes two calls, so the count must survive a resume.
+        stops = iter([False, True])
+        result = run(budget=400, tolerance=1, storage=path, callback=lambda _, s=stops: next(s))
+    assert estimates == [9] and result.stop_reason == "converged"
 
 
 def test_a_converged_run_resumes_as_it_was_until_its_tolerance_changes(path):

@@ -187,6 +187,11 @@ class Region(State):
         metric = metric.scaled(self.settings.restart_width / float(metric.lengths.min()))
         self.move(centre, start.narrowed_to_data(metric, centre, dataset))
 
+    def return_to(self, centre: Tensor, width: float) -> None:
+        """Undo the latest steps. Unlike a restart, this keeps the region's age and its model."""
+        self.centre = self.anchor = centre
+        self._set_metric(self.metric.scaled(width / float(self.metric.lengths.min())))
+
     def _set_metric(self, metric: Metric) -> None:
         if self.hyperparameters is not None and metric is not self.metric:
             logs = rescaled(self.hyperparameters[0], geometry.log_ratio(metric, self.metric))

@@ -8,14 +8,24 @@ from torch import Tensor
 from botorch_mambo.acquisition._dataset import Dataset
 from botorch_mambo.acquisition._region.fit import to_array
 from botorch_mambo.acquisition._region.region import Region
-from botorch_mambo.acquisition._strategies.protocol import Ask, Strategy
+from botorch_mambo.acquisition._strategies.protocol import Arrival, Ask, Strategy
 
 _LEAST_AT_FULL_WEIGHT = 12  # A sweep of few inputs is too short to judge a region by.
 _PLATEAU_CONTRAST = 10
+_SAFE = 0.9
 
 
 @dataclass
 class Incumbent(Strategy):
+    """
+    Attributes:
+        safe_row: Under noisy limits, the last nearby leader that was likely to meet them, or -1.
+        safe_width: The region's width at that time.
+    """
+
+    safe_row: int = -1
+    safe_width: float = 0.0
+
     def weight(self, ask: Ask) -> float:
         if ask.points_left <= 1:  # The last point is the centre.
             return np.inf
@@ -28,6 +38,25 @@ class Incumbent(Strategy):
         share = ask.settings.probe_to_bound if ask.dataset.limited and is_noisy else 1.0
         points = ask.regions[0].propose(q, ask.domain, ask.generator, is_last, share, _radii(ask))
         return ask.distinct(points)
+
+    def update(self, arrival: Arrival) -> None:
+        """Go back if the steps have left every point that is likely to meet the limits (step 4).
+
+        Only the local model can show that a point meets them, and it judges only nearby points.
+        """
+        dataset, _, (region, *_), before, ranking = arrival
+        if not dataset.limited or dataset.noise_free.all() or not len(ranking):
+            return
+        if region.age < before.age:  # The region has moved to another basin.
+            self.safe_row = -1
+        elif ranking.near[0] and ranking.feasibility[0] >= _SAFE:
+            self.safe_row = int(ranking.rows[0])
+            self.safe_width = float(before.metric.lengths.min())
+        elif not ranking.near[0] and self.safe_row in ranking.rows[~ranking.near]:
+            if (ranking.feasibility[ranking.near] > 0.5).any():
+                return
+            region.return_to(dataset.X[self.safe_row], self.safe_width)
+            self.safe_row = -1
 
 
 def _radii(ask: Ask) -> tuple[float, float]:

@@ -22,7 +22,7 @@ _EARLIER_SHARE = 0.7  # Progress is what the calls after this share have gained.
 _SPREAD_WEIGHT = 0.5
 _CALLS_PER_INPUT, _MOST_INPUTS, _FURTHER_CALLS = 3, 15, 6  # These follow the design at least.
 _SMALL_MISFIT = 0.2
-_ROUGH_FACTOR = 3  # Progress comes in bursts on an objective that the local model cannot explain.
+_ROUGH_FACTOR = 6  # Progress comes in bursts on an objective that the local model cannot explain.
 
 
 def likely_gain(ledger: Ledger, config: Config, view: View) -> float:

@@ -20,6 +20,7 @@ TIME_LIMIT, CONVERGED, FINISHED = "time_limit", "converged", "finished"
 _SHORTEST_RUN = {TIME_LIMIT: 10, CONVERGED: 20, FINISHED: 20}
 _SPARE_SHARE = 0.1  # A timed run that could still grow by this share goes on, and closes again.
 _FRONT_GROWTH = 1.05  # The hypervolume takes long to compute, so it is checked at this growth.
+PATIENCE = 4  # Tuned: the likely gain of one objective must be small at this many checks in a row.
 
 
 class Closing(NamedTuple):
@@ -43,7 +44,7 @@ class Ending:
         self.reason: str | None = None
         self.closing: Closing | None = None
         self.affordable = math.inf
-        self._checked_at = 0
+        self._checked_at = self._passed_checks = 0
 
     @property
     def remaining(self) -> float:
@@ -121,11 +122,13 @@ class Ending:
         ledger, config = self._ledger, self._config
         if config.tolerance is None or self._in_budget <= sum(self.reserved_calls(view)):
             return False
-        if config.goal.objectives:
-            if len(ledger.recorded) < _FRONT_GROWTH * self._checked_at:
-                return False
-            self._checked_at = len(ledger.recorded)
-        return likely_gain(ledger, config, view) < config.tolerance
+        growth, patience = (_FRONT_GROWTH, 1) if config.goal.objectives else (1, PATIENCE)
+        if len(ledger.recorded) <= growth * self._checked_at:
+            return False
+        self._checked_at = len(ledger.recorded)
+        is_small = likely_gain(ledger, config, view) < config.tolerance
+        self._passed_checks = self._passed_checks + 1 if is_small else 0
+        return self._passed_checks >= patience
 
     def _sizes(self, view: View, reason: str, calls: int) -> tuple[int, int]:
         calls = max(calls, _SHORTEST_RUN[reason])
@@ -144,7 +147,8 @@ class Ending:
 
     def state(self) -> dict[str, np.ndarray]:
         """A time limit holds for one sitting, so an ending that it caused is not kept."""
-        arrays = {"checked_at": np.array(self._checked_at)} if self._checked_at else {}
+        counts = {"checked_at": self._checked_at, "passed_checks": self._passed_checks}
+        arrays = {name: np.array(count) for name, count in counts.items() if count}
         if self.reason in (CONVERGED, FINISHED):
             arrays |= {"reason": np.array(self.reason), "terms": self._terms(self.reason)}
             arrays |= {} if self.closing is None else {"closing": np.array(self.closing)}
@@ -152,6 +156,7 @@ class Ending:
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         self._checked_at = int(arrays.get("checked_at", 0))
+        self._passed_checks = int(arrays.get("passed_checks", 0))
         if "reason" not in arrays:
             return
         if arrays["terms"] == self._terms(reason := str(arrays["reason"])):
