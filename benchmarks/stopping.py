@@ -24,9 +24,9 @@ from benchmarks.testbed.families import make
 from benchmarks.trial import Trial
 from botorch_mambo import minimize
 from botorch_mambo.loop._planning import ending
-from botorch_mambo.loop._planning.convergence import likely_gain
+from botorch_mambo.loop._planning.convergence import checks_needed, likely_gain
 
-FIRST, MOST_CALLS, CLOSING_CALLS = 2500, 100, 4
+FIRST, MOST_CALLS, CLOSING_CALLS = 2700, 100, 4
 # Few calls can stop only a run with few inputs, so the small family has the largest share.
 NOISY = {"small": 75, "dense": 10, "embedded": 15, "cutest": 20, "discrete": 20}
 NOISY |= {"simulation": 20, "operations": 20, "limited": 15, "learning": 3, "tables": 2}
@@ -39,6 +39,7 @@ BOWL_TOLERANCE = 0.05
 class Moment(NamedTuple):
     calls: int
     likely_gain: float
+    checks_needed: int
     best: tuple[float, ...]
 
 
@@ -54,8 +55,8 @@ def watched_run(case: Case, budget: int, seed: int) -> tuple[list[Moment], float
         runs[:] = ledger, config
         if len(view.ranking):
             best = trial.in_cube(config.space.box.for_user(ledger.points[view.points[0]]))
-            gain = likely_gain(ledger, config, view)
-            moments.append(Moment(len(ledger.recorded), gain, tuple(best.clip(0, 1).tolist())))
+            rule = likely_gain(ledger, config, view), checks_needed(view)
+            moments.append(Moment(len(ledger.recorded), *rule, tuple(best.clip(0, 1).tolist())))
         return math.inf
 
     with mock.patch.object(ending, "likely_gain", watch):
@@ -70,7 +71,7 @@ def stop_of(moments: list[Moment], tolerance: float) -> Moment | None:
     passed = 0
     for moment in moments:
         passed = passed + 1 if moment.likely_gain < tolerance else 0
-        if passed == ending.PATIENCE:
+        if passed >= moment.checks_needed:
             return moment
     return None
 

@@ -55,7 +55,9 @@ def _searches(results: Path) -> Iterator[Claim]:
     logs = {rival: log_ratios(runs, OURS, rival) for rival in RIVALS}
     for group, name in _SEARCHES.items():
         for rival, each in logs.items():
-            yield Claim(f"Regret on {name}", f"`{rival}`", Ratio.of(each, GROUPS[group]))
+            # A rival that ran on only some of the families cannot stand for the group.
+            if {family for family, _ in each} >= set(GROUPS[group]):
+                yield Claim(f"Regret on {name}", f"`{rival}`", Ratio.of(each, GROUPS[group]))
 
 
 def _fronts(results: Path) -> Iterator[Claim]:

@@ -158,12 +158,13 @@ def test_more_gain_is_expected_of_an_objective_that_the_model_cannot_explain(mon
     assert likely_gain(lambda x, seed: np.sin(1e9 * x.sum())) == pytest.approx(6)
 
 
-def test_a_run_converges_only_after_four_small_estimates_in_a_row(monkeypatch, path):
+def test_under_limits_a_run_converges_only_after_four_small_estimates_in_a_row(monkeypatch, path):
     estimates = [0, 0, 0, 9, 0, 0, 0, 0, 9]
     monkeypatch.setattr(ending, "likely_gain", lambda *_: estimates.pop(0))
+    options = {"metric": "cost", "limits": {"loss": (None, 9)}, "tolerance": 1, "storage": path}
     for _ in range(30):  # Each sitting makes two calls, so the count must survive a resume.
         stops = iter([False, True])
-        result = run(budget=400, tolerance=1, storage=path, callback=lambda _, s=stops: next(s))
+        result = run(trade, PLANE, 400, callback=lambda _, s=stops: next(s), **options)
     assert estimates == [9] and result.stop_reason == "converged"
 
 

@@ -23,6 +23,7 @@ _SPREAD_WEIGHT = 0.5
 _CALLS_PER_INPUT, _MOST_INPUTS, _FURTHER_CALLS = 3, 15, 6  # These follow the design at least.
 _SMALL_MISFIT = 0.2
 _ROUGH_FACTOR = 6  # Progress comes in bursts on an objective that the local model cannot explain.
+_CHECKS_IN_DOUBT = 4
 
 
 def likely_gain(ledger: Ledger, config: Config, view: View) -> float:
@@ -35,6 +36,13 @@ def likely_gain(ledger: Ledger, config: Config, view: View) -> float:
         return _gain_of_front(view.seen.objectives, rows)
     gain = view.seen.dataset.unit * _gain_of_best(view, rows)
     return gain if view.fit is None or _explains_the_data(view.fit) else _ROUGH_FACTOR * gain
+
+
+def checks_needed(view: View) -> int:
+    """How many estimates in a row must be small. They vary most under limits or a poor model."""
+    if view.fit is None or view.seen.objectives is not None:
+        return 1
+    return _CHECKS_IN_DOUBT if view.seen.dataset.limited or not _explains_the_data(view.fit) else 1
 
 
 def _is_too_early(own_calls: int, config: Config, view: View) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from botorch_mambo.loop._config import Config
 from botorch_mambo.loop._data.ledger import Ledger
 from botorch_mambo.loop._planning import closing
-from botorch_mambo.loop._planning.convergence import likely_gain
+from botorch_mambo.loop._planning.convergence import checks_needed, likely_gain
 from botorch_mambo.loop._planning.searcher import View
 
 TIME_LIMIT, CONVERGED, FINISHED = "time_limit", "converged", "finished"
@@ -20,7 +20,6 @@ TIME_LIMIT, CONVERGED, FINISHED = "time_limit", "converged", "finished"
 _SHORTEST_RUN = {TIME_LIMIT: 10, CONVERGED: 20, FINISHED: 20}
 _SPARE_SHARE = 0.1  # A timed run that could still grow by this share goes on, and closes again.
 _FRONT_GROWTH = 1.05  # The hypervolume takes long to compute, so it is checked at this growth.
-PATIENCE = 4  # Tuned: the likely gain of one objective must be small at this many checks in a row.
 
 
 class Closing(NamedTuple):
@@ -122,13 +121,13 @@ class Ending:
         ledger, config = self._ledger, self._config
         if config.tolerance is None or self._in_budget <= sum(self.reserved_calls(view)):
             return False
-        growth, patience = (_FRONT_GROWTH, 1) if config.goal.objectives else (1, PATIENCE)
+        growth = _FRONT_GROWTH if config.goal.objectives else 1
         if len(ledger.recorded) <= growth * self._checked_at:
             return False
         self._checked_at = len(ledger.recorded)
         is_small = likely_gain(ledger, config, view) < config.tolerance
         self._passed_checks = self._passed_checks + 1 if is_small else 0
-        return self._passed_checks >= patience
+        return is_small and self._passed_checks >= checks_needed(view)
 
     def _sizes(self, view: View, reason: str, calls: int) -> tuple[int, int]:
         calls = max(calls, _SHORTEST_RUN[reason])
