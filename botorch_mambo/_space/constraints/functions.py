@@ -129,7 +129,8 @@ class Nonlinear:
     def holds(self, X: np.ndarray, allowed: float, strictly: bool) -> np.ndarray:
         """Which points miss by no more than the share `allowed` of the sizes involved."""
         equal, limit, excess = self.sides.equal, np.abs(self.sides.limit), self.excess(X)
-        held = (excess <= (0.0 if strictly else allowed * limit))[:, ~equal].all(1)
+        slack = np.zeros_like(limit) if strictly else allowed * limit
+        held = (excess <= slack)[:, ~equal].all(1)
         if equal.any():
             allowed, miss = max(8 * allowed, 1e-9), np.abs(excess[:, equal])
             size = np.tile((limit + _ROUNDING_FLOOR * self._typical)[equal], (len(X), 1))
