@@ -19,7 +19,7 @@ _SLACK = 0.03  # A linearised constraint that cannot be met gives way, as in ela
 
 
 class Merit:
-    """The objective's posterior mean, plus an exact penalty on the outcome constraints.
+    """A cautious estimate of the objective, plus an exact penalty on the outcome constraints.
 
     With a `hedge`, the objective's mean is the weighted average of the two models' means.
     """
