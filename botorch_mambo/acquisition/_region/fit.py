@@ -19,7 +19,7 @@ _CHANCE_FAILURE_VARIANCE = 10.0  # This applies where calls also fail at random.
 _BLANK_VARIANCE = 1e6  # This makes a GP ignore a row at which its outputs were not measured.
 _LARGEST_NUGGET = 10.0
 _PRIOR_RANGE = 2e3  # This factor is three deviations of a variance's log-normal prior.
-_FIRST_SOFTNESS = 4.0  # It is learned only without noise, where the likelihood is a sound guide.
+_FIRST_SOFTNESS = 4.0  # Under noise it keeps this value, unless `learns_noisy_warp` is set.
 
 
 def to_array(tensor: Tensor) -> np.ndarray:

@@ -12,7 +12,7 @@ from botorch_mambo.acquisition._strategies.protocol import Arrival, Ask, Strateg
 
 _LEAST_AT_FULL_WEIGHT = 12  # A sweep of few inputs is too short to judge a region by.
 _PLATEAU_CONTRAST = 10
-_SAFE = 0.9
+_FEASIBILITY_TO_REMEMBER = 0.9
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Incumbent(Strategy):
             return
         if region.age < before.age:  # The region has moved to another basin.
             self.safe_row = -1
-        elif ranking.near[0] and ranking.feasibility[0] >= _SAFE:
+        elif ranking.near[0] and ranking.feasibility[0] >= _FEASIBILITY_TO_REMEMBER:
             self.safe_row = int(ranking.rows[0])
             self.safe_width = float(before.metric.lengths.min())
         elif not ranking.near[0] and self.safe_row in ranking.rows[~ranking.near]:
